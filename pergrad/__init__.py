@@ -1,0 +1,33 @@
+"""Exact per-example gradient norms for any JAX loss, at about the cost of `jax.grad`."""
+
+from pergrad._dense import Probe, dense, probe
+from pergrad._explain import explain
+from pergrad._grads import materialize, weighted_sum
+from pergrad._loss import BatchMixingWarning
+from pergrad._noise_scale import noise_scale
+from pergrad._optax import add_dp_noise, dp_aggregate, scale_by_example_norm
+from pergrad._rescale import clip, clip_per_layer, normalize
+from pergrad._sampling import importance_sample
+from pergrad._transforms import Stats, grad, grad_norms, per_example_grads
+
+__all__ = [
+    "BatchMixingWarning",
+    "Probe",
+    "Stats",
+    "add_dp_noise",
+    "clip",
+    "clip_per_layer",
+    "dense",
+    "dp_aggregate",
+    "explain",
+    "grad",
+    "grad_norms",
+    "importance_sample",
+    "materialize",
+    "noise_scale",
+    "normalize",
+    "per_example_grads",
+    "probe",
+    "scale_by_example_norm",
+    "weighted_sum",
+]

@@ -1,0 +1,212 @@
+"""One backward pass over a batch, with a tap at every site."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from pergrad import _sharding
+from pergrad._factors import block, repair
+from pergrad._factors.block import Held
+from pergrad._factors.leaf import Factored, Leaf, sealed
+from pergrad._factors.methods import Block
+from pergrad._loss import Traced
+from pergrad._params import Params
+from pergrad._plan import Feed, plan_leaves
+from pergrad._tracing import transport
+from pergrad._tracing.follow import find_sites
+from pergrad._tracing.program import Step
+from pergrad._tracing.replay import Collector, Emission, Replay, Tap
+from pergrad._uses import Factors
+
+Index = tuple[int, int]
+"""A leaf, and one of its blocks."""
+Reduction = Callable[[Block, Any, Any], Any]
+"""`(block, its factors or formed gradients, what was given for it) -> result`, for a whole batch."""
+
+
+class Result(NamedTuple):
+    loss: jax.Array
+    aux: Any
+    grads: list[Factored]
+
+
+class Backward:
+    """The per-example gradients of a traced loss, for any batch of examples like the traced one."""
+
+    def __init__(self, traced: Traced, params: Params) -> None:
+        self._traced, self._params = traced, params
+        self._usage = find_sites(traced.program, traced.leaves, traced.example)
+        self.plans = plan_leaves(traced.leaves, self._usage.sites)
+        self.leaves = [
+            Leaf(x.shape, x.dtype, _sharding.spec_of(x), tuple(feed.block for feed in plan.feeds))
+            for x, plan in zip(params.leaves, self.plans, strict=True)
+        ]
+        self._formed = [i for i, plan in enumerate(self.plans) if plan.formed]
+        self._scopes: dict[tuple[Step, ...], dict[Index, Feed]] = {(): {}}
+        self._taps: dict[Tap, int] = {}
+        for i, plan in enumerate(self.plans):
+            for j, feed in enumerate(() if plan.formed else plan.feeds):
+                self._scopes.setdefault(feed.loops, {})[i, j] = feed
+                for site, _ in feed.sources:
+                    self._taps.setdefault(Tap(site, len(feed.loops)), len(self._taps))
+
+    def factored(self, columns: Sequence[jax.Array], weights: jax.Array) -> Result:
+        if len(weights) == 0:
+            return _for_no_examples(self.factored, columns, weights)
+        loss, aux, held = self._run(columns, _hold, {}, summed=False)
+        grads = [
+            sealed(
+                leaf,
+                [held[i, j] for j in range(len(leaf.blocks))],
+                weights,
+                _sharding.shard_axes(x, loss),
+            )
+            for i, (leaf, x) in enumerate(zip(self.leaves, self._params.leaves, strict=True))
+        ]
+        return Result(loss, aux, grads)
+
+    def recomputed_totals(
+        self,
+        columns: Sequence[jax.Array],
+        first: Sequence[Factored],
+        coefficients: Sequence[jax.Array],
+    ) -> list[jax.Array]:
+        """`Σ_j c_j g_j` from a second pass, which sums each layer as soon as it reaches it.
+
+        Of `first`, only the norms are read. Reweighting the loss instead would allow one coefficient
+        per example, would let it underflow in half precision, and would go through the user's custom
+        backward rules, which need not be linear.
+        """
+        given = {
+            (i, j): (
+                jnp.broadcast_to(c.reshape(-1, *[1] * (held.norm.ndim - 1)), held.norm.shape),
+                held.norm,
+            )
+            for i, (grads, c) in enumerate(zip(first, coefficients, strict=True))
+            for j, held in enumerate(grads.held)
+        }
+        # Without the barrier XLA merges the two passes, and keeps the factors of the first.
+        columns, given = jax.lax.optimization_barrier((list(columns), given))
+        _, _, totals = self._run(columns, _hold_and_sum, given, summed=True)
+        return [
+            _sharding.automatic(leaf.assemble, leaf.spec)(
+                [totals[i, j] for j in range(len(leaf.blocks))]
+            )
+            for i, leaf in enumerate(self.leaves)
+        ]
+
+    def _run(
+        self,
+        columns: Sequence[jax.Array],
+        reduction: Reduction,
+        given: Mapping[Index, Any],
+        summed: bool,
+    ) -> tuple[jax.Array, Any, dict[Index, Any]]:
+        """Apply `reduction` to every block: in its scans if it is a stack, and otherwise at the end."""
+        examples = _sharding.example_spec(columns[0])
+        spec = jax.P() if summed else examples
+
+        def reduce(
+            feeds: Mapping[Index, Feed],
+            given: Mapping[Index, Any],
+            emissions: Mapping[int, Emission],
+        ) -> Any:
+            return {
+                index: _sharding.automatic(partial(reduction, feed.block), spec)(
+                    self._factors(feed, emissions), given.get(index)
+                )
+                for index, feed in feeds.items()
+            }
+
+        listeners: list[Tap | Collector] = list(self._taps)
+        stacks: dict[int, dict[Index, Any]] = {}
+        for loops, feeds in self._scopes.items():
+            if loops:
+                taps = {
+                    self._taps[Tap(s.site, len(loops))]
+                    for feed in feeds.values()
+                    for s in feed.sources
+                }
+                stacks[len(listeners)] = {index: given.get(index) for index in feeds}
+                listeners.append(
+                    Collector(
+                        loops, sorted(taps), _batchwise(partial(reduce, feeds), summed, examples)
+                    )
+                )
+        replay = Replay(self._traced.program, self._usage.varying, listeners)
+
+        def backpropagate(example: Sequence[jax.Array], stacks: dict[int, Any]) -> Any:
+            def loss(formed: dict[int, jax.Array], probes: dict[int, Any]) -> Any:
+                leaves = [formed.get(i, x) for i, x in enumerate(self._params.leaves)]
+                value, *aux = replay([*leaves, *self._params.own_keys, *example], probes, stacks)
+                return value, aux
+
+            formed = {i: self._params.leaves[i] for i in self._formed}
+            (value, aux), (formed, emitted) = jax.value_and_grad(loss, (0, 1), has_aux=True)(
+                formed, replay.probes(stacks)
+            )
+            collected = {key: emitted.pop(key) for key in stacks}
+            return (value, aux, formed, emitted), collected
+
+        (loss, aux, formed, emitted), collected = jax.vmap(
+            backpropagate, out_axes=(0, None if summed else 0)
+        )(columns, stacks)
+        results = reduce(self._scopes[()], given, transport.decode(emitted))
+        for reduced in transport.decode(collected).values():
+            results |= reduced
+        for i, values in formed.items():
+            whole = partial(reduction, self.leaves[i].blocks[0])
+            results[i, 0] = _sharding.automatic(whole, spec)(values, given.get((i, 0)))
+        return loss, self._traced.aux_tree.unflatten(aux), results
+
+    def _factors(self, feed: Feed, emissions: Mapping[int, Emission]) -> list[Factors]:
+        found = [
+            (emissions[self._taps[Tap(site, len(feed.loops))]], piece)
+            for site, piece in feed.sources
+        ]
+        return [Factors(e.activation, e.cotangent, e.scales[piece]) for e, piece in found]
+
+
+def _hold(planned: Block, factors: Any, given: None = None) -> Held:
+    return block.hold(planned, factors) if planned.terms else block.hold_formed(planned, factors)
+
+
+def _hold_and_sum(planned: Block, factors: Any, given: tuple[jax.Array, jax.Array]) -> jax.Array:
+    held, (coefficient, limit) = _hold(planned, factors), given
+    return block.total(
+        planned, held, coefficient * repair.shrink(held.norm, limit).astype(coefficient.dtype)
+    )
+
+
+def _batchwise(function: Callable[..., Any], summed: bool, examples: jax.P) -> Callable[..., Any]:
+    """A function of one example that, under `vmap`, calls `function` once on the whole batch.
+
+    Its branches then stay real ones, where `vmap` would run both sides for every example.
+    """
+
+    @custom_vmap
+    def one(*args: Any) -> Any:
+        result = function(*jax.tree.map(lambda x: x[None], args))
+        return result if summed else jax.tree.map(lambda x: x[0], result)
+
+    @one.def_vmap
+    def many(m: int, batched: Any, *args: Any) -> Any:
+        result = function(
+            *jax.tree.map(lambda b, x: x if b else jax.lax.broadcast(x, (m,)), tuple(batched), args)
+        )
+        return result, jax.tree.map(lambda _: not summed, result)
+
+    return one
+
+
+def _for_no_examples(function: Callable[..., Result], *args: Any) -> Result:
+    one = jax.tree.map(lambda x: _sharding.with_axis(_sharding.one_example(x), 0, 1), args)
+    types = jax.tree.map(
+        lambda x: _sharding.with_axis(_sharding.one_example(x), 0, 0),
+        jax.eval_shape(function, *one),
+    )
+    return Result(*transport.zeros(types))

@@ -1,0 +1,169 @@
+"""A convolution is a matrix product with the patches of its input, which are formed only briefly."""
+
+from dataclasses import dataclass, field
+from math import prod
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pergrad._factors import product
+from pergrad._factors.frame import Box, Term, to_atoms, trim
+from pergrad._factors.product import Product, Sides
+from pergrad._factors.weights import Weights
+from pergrad._layout import Layout, regroup
+from pergrad._numerics import EXACT
+from pergrad._uses import Conv, Matmul, Use
+
+_PATCH_ELEMENTS = 2**20
+"""The direct method forms at most this many elements of patches at a time, or one output row's."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Convolution:
+    """`image` is `[m, *loops, N, *space, channels]`, and `cotangent` the same for the output.
+
+    `term` sees the kernel with the axes `[*loops, *space, input channels, groups, output channels]`.
+    """
+
+    image: jax.Array
+    cotangent: jax.Array
+    op: Conv = field(metadata={"static": True})
+    term: Term = field(metadata={"static": True})
+
+    @property
+    def box(self) -> Box:
+        return self.term.box
+
+    def as_product(self) -> Product:
+        return self._rows(self._padded(), self.cotangent)
+
+    def total(self, weights: Weights) -> jax.Array:
+        """The convolution's own backward pass, over the scaled examples."""
+        term, loops = self.term, self.term.use.loops
+        shared = [axis for axis in range(loops) if not term.atoms([axis])]
+        stacked = [axis for axis in range(loops) if axis not in shared]
+
+        def examples_as_images(x: jax.Array) -> jax.Array:
+            x = jnp.moveaxis(x, [axis + 1 for axis in stacked], range(len(stacked)))
+            return x.reshape(*x.shape[: len(stacked)], -1, *x.shape[loops + 2 :])
+
+        backward = self._kernel_gradient
+        for _ in stacked:
+            backward = jax.vmap(backward)
+        kernel = backward(*map(examples_as_images, weights.scale_pair(self.image, self.cotangent)))
+        kernel = kernel.reshape(1, *kernel.shape[:-1], self.op.feature_group_count, -1)
+        labels = (*stacked, *range(loops, len(term.digits)))
+        return to_atoms(kernel, labels, term).reshape(term.box.shape)
+
+    def gradients(self) -> jax.Array:
+        """`[m, *box.shape]`, from the patches of a few output rows at a time."""
+        axis = self.term.use.loops + 2
+        image, cotangent, op = self._padded(), self.cotangent, self.op
+        height = cotangent.shape[axis]
+        patches = prod(cotangent.shape[:-1]) * prod(self._window) * image.shape[-1]
+        rows = max(1, height * _PATCH_ELEMENTS // patches)
+        if rows >= height:
+            return self._rows(image, cotangent).gradients()
+        stride, reach = op.window_strides[0], (self._window[0] - 1) * op.rhs_dilation[0] + 1
+
+        def band(first: jax.Array | int, count: int) -> jax.Array:
+            return self._rows(
+                lax.dynamic_slice_in_dim(image, first * stride, (count - 1) * stride + reach, axis),
+                lax.dynamic_slice_in_dim(cotangent, first, count, axis),
+            ).gradients()
+
+        head = height % rows or rows
+        return lax.scan(
+            lambda done, first: (done + band(first, rows), None),
+            band(0, head),
+            np.arange(head, height, rows, dtype=np.int32),
+        )[0]
+
+    def is_zero(self) -> jax.Array:
+        image, cotangent = (jnp.all(x == 0, range(1, x.ndim)) for x in (self.image, self.cotangent))
+        return image | cotangent
+
+    @property
+    def _window(self) -> list[int]:
+        return [self.op.kernel_shape[axis] for axis in self.op.dimension_numbers.rhs_spec[2:]]
+
+    def _padded(self) -> jax.Array:
+        space = [(*p, d - 1) for p, d in zip(self.op.padding, self.op.lhs_dilation, strict=True)]
+        widths = [(0, 0, 0)] * (self.term.use.loops + 2) + space + [(0, 0, 0)]
+        return lax.pad(self.image, np.zeros((), self.image.dtype), widths)
+
+    def _rows(self, padded: jax.Array, cotangent: jax.Array) -> Product:
+        op, first = self.op, self.term.use.loops + 2
+        patches = padded
+        for i, size in reversed(list(enumerate(self._window))):
+            outputs = np.arange(cotangent.shape[first + i], dtype=np.int32) * op.window_strides[i]
+            index = outputs[:, None] + np.arange(size, dtype=np.int32)[None] * op.rhs_dilation[i]
+            patches = jnp.take(patches, index, axis=first + i, mode="clip")
+        patches, cotangent = (
+            x.reshape(*x.shape[:-1], op.feature_group_count, -1) for x in (patches, cotangent)
+        )
+        return product.from_factors(self.term, _as_matmul(op), patches, cotangent)
+
+    def _kernel_gradient(self, image: jax.Array, cotangent: jax.Array) -> jax.Array:
+        op, n = self.op, len(self._window)
+        channels_last = (0, n + 1, *range(1, n + 1))
+        numbers = lax.ConvDimensionNumbers(channels_last, (n + 1, n, *range(n)), channels_last)
+        shape = (*self._window, image.shape[-1] // op.feature_group_count, cotangent.shape[-1])
+
+        def convolve(kernel: jax.Array) -> jax.Array:
+            return lax.conv_general_dilated(
+                image, kernel, op.window_strides, op.padding, op.lhs_dilation, op.rhs_dilation,
+                numbers, op.feature_group_count, precision=EXACT,
+            )  # fmt: skip
+
+        kernel = jnp.zeros_like(image, shape=shape)
+        return jax.linear_transpose(convolve, kernel)(cotangent.astype(image.dtype))[0]
+
+
+def _as_matmul(op: Conv) -> Matmul:
+    n = len(op.window_strides)
+    outputs = range(-n, 0)
+    patches = [label for i, output in enumerate(outputs) for label in (output, i)]
+    return Matmul((-n - 1, *patches, n + 1, n), (-n - 1, *outputs, n + 1, n + 2))
+
+
+def arrange(use: Use, op: Conv) -> Use | None:
+    """Give a kernel the axes `[*loops, *space, input channels, groups, output channels]`.
+
+    None if the parameter fills only part of the window, or part of a grouped kernel.
+    """
+    layout, loops, groups = use.layout, use.loops, op.feature_group_count
+    outputs, inputs, *space = (loops + axis for axis in op.dimension_numbers.rhs_spec)
+    whole = [outputs, inputs, *space] if groups > 1 else space
+    if any(layout.shape[axis] != op.kernel_shape[axis - loops] for axis in whole):
+        return None
+    split = regroup(layout.axes[outputs], (groups, layout.shape[outputs] // groups))
+    if split is None:
+        return None
+    order = (*range(loops), *space, inputs)
+    return use._replace(
+        layout=Layout(layout.offset, (*(layout.axes[axis] for axis in order), *split)),
+        corner=(*(use.corner[axis] for axis in order), 0, use.corner[outputs]),
+    )
+
+
+def describe(term: Term, op: Conv) -> tuple[Sides, int]:
+    return product.describe(term, _as_matmul(op))
+
+
+def from_factors(term: Term, op: Conv, image: jax.Array, cotangent: jax.Array) -> Convolution:
+    loops, numbers, n = term.use.loops, op.dimension_numbers, len(op.window_strides)
+
+    def channels_last(x: jax.Array, spec: tuple[int, ...], channels: int) -> jax.Array:
+        batch, feature, *space = (1 + loops + axis for axis in spec)
+        x = x.transpose(*range(1 + loops), batch, *space, feature)
+        labels = (*[-1] * (n + 1), channels if op.feature_group_count == 1 else -1)
+        return trim(x, term.with_loops(labels), term.use)
+
+    image = channels_last(image, tuple(numbers.lhs_spec), n)
+    cotangent = channels_last(cotangent, tuple(numbers.out_spec), n + 2)
+    trimmed = term._replace(use=term.use._replace(corner=(0,) * len(term.digits)))
+    return Convolution(image, cotangent, op, trimmed)

@@ -1,0 +1,210 @@
+"""Common coordinates for the uses that overlap in a parameter.
+
+Uses may transpose, reshape and slice a parameter differently. A frame cuts the parameter into axes,
+the atoms, fine enough that every use is a box of whole atoms. Cross terms are then plain einsums.
+"""
+
+from collections.abc import Sequence
+from math import prod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pergrad._layout import Layout, Run, Shape, axis_of
+from pergrad._uses import Labels, Use
+
+Atoms = tuple[int, ...]
+
+
+class Digit(NamedTuple):
+    """A stretch of an operand's axis that runs along one atom, or (None) repeats an element."""
+
+    atom: int | None
+    size: int
+    flipped: bool
+
+
+class Box(NamedTuple):
+    """A range along each atom of a frame."""
+
+    start: Shape
+    shape: Shape
+
+    def size(self, atoms: Sequence[int]) -> int:
+        return prod(self.shape[atom] for atom in atoms)
+
+    def overlap(self, other: "Box") -> "Box | None":
+        start = tuple(map(max, self.start, other.start))
+        shape = tuple(min(a, b) - s for a, b, s in zip(self.stop, other.stop, start, strict=True))
+        return Box(start, shape) if all(n > 0 for n in shape) else None
+
+    @property
+    def stop(self) -> Shape:
+        return tuple(s + n for s, n in zip(self.start, self.shape, strict=True))
+
+
+def bounding(boxes: Sequence[Box]) -> Box:
+    start = tuple(map(min, zip(*(box.start for box in boxes), strict=True)))
+    stop = map(max, zip(*(box.stop for box in boxes), strict=True))
+    return Box(start, tuple(b - a for a, b in zip(start, stop, strict=True)))
+
+
+class Term(NamedTuple):
+    """A use in the coordinates of a frame: the digits of each axis of its layout, and its box."""
+
+    use: Use
+    digits: tuple[tuple[Digit, ...], ...]
+    box: Box
+
+    def atoms(self, axes: Sequence[int]) -> Atoms:
+        found = (digit.atom for axis in axes if axis >= 0 for digit in self.digits[axis])
+        return tuple(sorted(atom for atom in found if atom is not None))
+
+    def repeats(self, axes: Sequence[int]) -> int:
+        """How many times `axes` read each element."""
+        return prod(
+            d.size for axis in axes if axis >= 0 for d in self.digits[axis] if d.atom is None
+        )
+
+    def with_loops(self, labels: Labels) -> Labels:
+        """The labels of a factor once the loops' axes lead it."""
+        loops = self.use.loops
+        return (*range(loops), *(label + loops if label >= 0 else label for label in labels))
+
+
+def common_frame(uses: Sequence[Use]) -> tuple[Layout, tuple[Term, ...]] | None:
+    """The smallest frame that holds `uses`, as a layout with one axis per atom; None if none does."""
+    strides = sorted({abs(run.stride) for use in uses for run in use.layout.runs} - {0} | {1})[::-1]
+    for origin in (0, min(use.layout.start for use in uses)):
+        terms = [term for use in uses if (term := _locate(use, strides, origin))]
+        if len(terms) < len(uses):
+            return None
+        whole = bounding([term.box for term in terms])
+        offset = origin + sum(i * stride for i, stride in zip(whole.start, strides, strict=True))
+        kept = [atom for atom, n in enumerate(whole.shape) if n > 1]
+        frame = Layout(offset, tuple(axis_of(whole.shape[atom], strides[atom]) for atom in kept))
+        if frame.is_nested:
+            return frame, tuple(_renumber(term, kept, whole) for term in terms)
+    return None
+
+
+def _locate(use: Use, strides: Sequence[int], origin: int) -> Term | None:
+    digits: list[tuple[Digit, ...]] = []
+    shape = [1] * len(strides)
+    for axis in use.layout.axes:
+        digits.append(())
+        for run in axis:
+            if (cut := _cut(run, strides)) is None:
+                return None
+            digits[-1] += cut
+    for atom, size, _ in (digit for axis in digits for digit in axis):
+        if atom is not None:
+            if shape[atom] > 1:
+                return None
+            shape[atom] = size
+    start, rest = [], use.layout.start - origin
+    for stride in strides:
+        start.append(rest // stride)
+        rest %= stride
+    return Term(use, tuple(digits), Box(tuple(start), tuple(shape)))
+
+
+def _cut(run: Run, strides: Sequence[int]) -> tuple[Digit, ...] | None:
+    """Split a run where it passes into a coarser atom."""
+    if run.stride == 0:
+        return (Digit(None, run.size, False),)
+    size, atom, flipped = run.size, strides.index(abs(run.stride)), run.stride < 0
+    digits: tuple[Digit, ...] = ()
+    while atom > 0 and (size - 1) * strides[atom] >= strides[atom - 1]:
+        radix, uneven = divmod(strides[atom - 1], strides[atom])
+        if uneven or size % radix:
+            return None
+        digits = (Digit(atom, radix, flipped), *digits)
+        size, atom = size // radix, atom - 1
+    return (Digit(atom, size, flipped), *digits)
+
+
+def _renumber(term: Term, kept: list[int], whole: Box) -> Term:
+    digits = tuple(
+        tuple(d if d.atom is None else d._replace(atom=kept.index(d.atom)) for d in axis)
+        for axis in term.digits
+    )
+    start = tuple(term.box.start[atom] - whole.start[atom] for atom in kept)
+    return Term(term.use, digits, Box(start, tuple(term.box.shape[atom] for atom in kept)))
+
+
+def trim(x: jax.Array, labels: Labels, use: Use) -> jax.Array:
+    """Keep the part of a factor `[m, *labels]` that belongs to the use's box of the operand."""
+    for axis, label in enumerate(labels, 1):
+        if label >= 0 and x.shape[axis] != (size := use.layout.shape[label]):
+            x = lax.slice_in_dim(x, use.corner[label], use.corner[label] + size, axis=axis)
+    return x
+
+
+def to_atoms(x: jax.Array, labels: Labels, term: Term, shared: Labels = ()) -> jax.Array:
+    """`[m, *labels] -> [m, T, *atoms]`.
+
+    Where a `shared` axis (one that the other factor has too) repeats an element, its steps join the
+    positions. Along any other axis they are summed.
+    """
+    shape, flipped, summed = [len(x)], [], []
+    positions: list[tuple[int, int]] = []
+    atoms: list[tuple[int, int]] = []
+    for label, extent in zip(labels, x.shape[1:], strict=True):
+        for digit in term.digits[label] if label >= 0 else [Digit(None, extent, False)]:
+            axis = len(shape)
+            shape.append(digit.size)
+            if digit.flipped:
+                flipped.append(axis)
+            if digit.atom is not None:
+                atoms.append((digit.atom, axis))
+            elif label < 0 or label in shared:
+                positions.append((label, axis))
+            else:
+                summed.append(axis)
+    x = x.reshape(shape)
+    if flipped:
+        x = lax.rev(x, flipped)
+    rows, columns = ([axis for _, axis in sorted(group)] for group in (positions, atoms))
+    x = x.transpose(0, *rows, *columns, *summed)
+    if summed:
+        x = x.sum(range(x.ndim - len(summed), x.ndim), dtype=jnp.promote_types(x.dtype, "float32"))
+    return x.reshape(len(x), prod(shape[axis] for axis in rows), *(shape[axis] for axis in columns))
+
+
+def crop(x: jax.Array, atoms: Atoms, box: Box, part: Box) -> jax.Array:
+    """Cut `[..., *atoms]`, which fills `box`, down to `part` of it."""
+    for axis, atom in enumerate(atoms, x.ndim - len(atoms)):
+        if part.shape[atom] != box.shape[atom]:
+            start = part.start[atom] - box.start[atom]
+            x = lax.slice_in_dim(x, start, start + part.shape[atom], axis=axis)
+    return x
+
+
+def extend(x: jax.Array, atoms: Sequence[int], box: Box, whole: Box) -> jax.Array:
+    """Pad `[..., *atoms]`, which fills `box`, with zeros to fill `whole`."""
+    widths = [(box.start[a] - whole.start[a], whole.stop[a] - box.stop[a]) for a in atoms]
+    return jnp.pad(x, [(0, 0)] * (x.ndim - len(widths)) + widths) if any(map(any, widths)) else x
+
+
+def place(pieces: Sequence[tuple[Layout, jax.Array]], shape: Shape) -> jax.Array:
+    """An array of `shape` that is zero outside of `pieces`, whose flat ranges ascend without overlap."""
+    segments, done = [], 0
+    for layout, values in pieces:
+        runs = layout.runs
+        values = values.reshape([run.size for run in runs])
+        values = jnp.flip(values, [axis for axis, run in enumerate(runs) if run.stride < 0])
+        order = sorted(range(len(runs)), key=lambda axis: -abs(runs[axis].stride))
+        values = values.transpose(order)
+        if layout.size == prod(shape):
+            return values.reshape(shape)
+        values = values[..., None]
+        for size, stride in (runs[axis] for axis in reversed(order)):
+            span = values.shape[-1]
+            values = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, abs(stride) - span)])
+            values = values.reshape(*values.shape[:-2], -1)[..., : (size - 1) * abs(stride) + span]
+        segments.append(jnp.pad(values, (layout.start - done, 0)))
+        done = layout.stop
+    return jnp.pad(jnp.concatenate(segments), (0, prod(shape) - done)).reshape(shape)

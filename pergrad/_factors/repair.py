@@ -1,0 +1,46 @@
+"""The examples whose Gram sum cannot be trusted: form their gradients, one example at a time.
+
+The loops run once for each such example, so an ordinary batch pays one comparison.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+State = TypeVar("State")
+
+
+def for_each(flagged: jax.Array, step: Callable[[jax.Array, State], State], state: State) -> State:
+    """`state = step(j, state)` for each j with `flagged[j]`, where j has the shape `[1]`."""
+    m = len(flagged)
+
+    def next_after(done: jax.Array | int) -> jax.Array:
+        examples = jnp.arange(m, dtype=jnp.int32)
+        return jnp.min(jnp.where(flagged & (examples > done), examples, m))
+
+    def body(carry: tuple[jax.Array, State]) -> tuple[jax.Array, State]:
+        j, state = carry
+        return next_after(j), step(j[None], state)
+
+    return lax.while_loop(lambda carry: carry[0] < m, body, (next_after(-1), state))[1]
+
+
+def example(tree: Any, j: jax.Array) -> Any:
+    """Example `j` of each array, as a batch of one.
+
+    A gather moves one example between devices where a dynamic slice would gather them all.
+    """
+    return jax.tree.map(
+        lambda x: x.at[j].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
+    )
+
+
+def shrink(norm: jax.Array, limit: jax.Array) -> jax.Array:
+    """The factor that keeps a gradient within the norm that was reported for it.
+
+    Forming a gradient that cancels can round differently each time, and the rule saw only `limit`.
+    """
+    return lax.stop_gradient(jnp.where(norm > limit, limit / norm, 1))

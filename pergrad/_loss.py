@@ -1,0 +1,156 @@
+"""Trace the user's loss on one example, and check what it returns."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pergrad import _sharding
+from pergrad._batch import Batch, old_style_key_advice
+from pergrad._params import Params
+from pergrad._tracing import flow, mixing
+from pergrad._tracing.program import Body, Value, from_jaxpr
+from pergrad._tracing.source import user_line
+
+
+class BatchMixingWarning(UserWarning):
+    """The loss lets examples influence each other, so it means something else on one example alone."""
+
+
+class Traced(NamedTuple):
+    """The loss of one example. The program's outputs are the loss, and then the leaves of `aux`."""
+
+    program: Body
+    leaves: list[Value]
+    example: list[Value]
+    aux_tree: Any
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A loss function, and how to call it. `caller` names the transform in messages."""
+
+    function: Callable[..., Any]
+    keep_batch_dim: bool
+    has_aux: bool
+    caller: str
+
+    def trace(self, params: Params, batch: Batch) -> Traced:
+        try:
+            jaxpr, (_, aux) = self._jaxpr(params, batch)
+        except (TypeError, ValueError, IndexError) as error:
+            if batch.old_style_keys and "key" in str(error).lower():
+                raise TypeError(
+                    f"{self.caller}: {old_style_key_advice(batch.old_style_keys)}"
+                ) from error
+            raise
+        program = from_jaxpr(jaxpr)
+        leaves, own_keys, example = _inputs(program, params)
+        self._check_own_keys(program, own_keys)
+        _sharding.check_collectives(
+            program, jaxpr.effects, params.leaves, batch.columns, self.caller
+        )
+        if self.keep_batch_dim:
+            self._check_mixing(
+                params, batch, mixing.marker_size(from_jaxpr(jaxpr, values_only=True))
+            )
+        return Traced(program, leaves, example, jax.tree.structure(aux))
+
+    def _jaxpr(self, params: Params, batch: Batch, size: int | None = None) -> tuple[Any, Any]:
+        """Trace on one example, or on a batch of `size`."""
+
+        def call(leaves: Sequence[Any], own_keys: Sequence[Any], example: list[Any]) -> Any:
+            if self.keep_batch_dim and size is None:
+                example = [*map(jnp.expand_dims, example, batch.axes), *example[len(batch.axes) :]]
+            args, kwargs = batch.rebuild(example)
+            loss, aux = self._split_aux(
+                self.function(params.rebuild(leaves, own_keys), *args, **kwargs)
+            )
+            return (self._scalar(loss), aux) if size is None else (loss, None)
+
+        example = [_sharding.one_example(column) for column in batch.columns]
+        for i, axis in enumerate(batch.axes):
+            example[i] = example[i] if size is None else _sharding.with_axis(example[i], axis, size)
+        return jax.make_jaxpr(call, return_shape=True)(params.leaves, params.own_keys, example)
+
+    def _split_aux(self, result: Any) -> tuple[Any, Any]:
+        if not self.has_aux:
+            return result, None
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise TypeError(
+                f"{self.caller}: has_aux=True needs a loss that returns a pair (loss, aux), but it "
+                f"returned {_describe(result)}. Return a pair, or leave has_aux out."
+            )
+        return result[0], result[1]
+
+    def _scalar(self, loss: Any) -> jax.Array:
+        if loss is None or not jax.tree_util.all_leaves([loss]):
+            advice = (
+                "Return (loss, aux), loss first."
+                if self.has_aux
+                else "Pass has_aux=True if it returns (loss, aux)."
+            )
+            raise TypeError(
+                f"{self.caller}: the loss must be a number, but it is {_describe(loss)}. {advice}"
+            )
+        loss = jnp.asarray(loss)
+        if loss.size != 1:
+            raise ValueError(
+                f"{self.caller}: the loss must be one number per example, but for one example it has "
+                f"shape {loss.shape}. Reduce it with .sum() or .mean()."
+            )
+        if not jnp.issubdtype(loss.dtype, jnp.floating):
+            raise TypeError(
+                f"{self.caller}: the loss has dtype {loss.dtype}. Return a real floating-point number."
+            )
+        # The sum makes a loss that is itself a parameter an ordinary use of it.
+        return loss.reshape(1).sum()
+
+    def _check_own_keys(self, program: Body, own_keys: list[Value]) -> None:
+        if own_keys and not flow.upstream(program, program.outputs[:1]).isdisjoint(own_keys):
+            raise ValueError(
+                f"{self.caller}: the loss draws from a random key that the NNX module holds, so every "
+                "example and every step would get the same dropout mask. Give the loss a key, which "
+                "pergrad splits for each example:\n"
+                "    def loss_fn(model, x, y, key):\n"
+                "        nnx.reseed(model, dropout=key)  # or default=key, or model(x, rngs=nnx.Rngs(key))\n"
+                "and pass a new jax.random.key at each step. To turn dropout off, call model.eval()."
+            )
+
+    def _check_mixing(self, params: Params, batch: Batch, size: int) -> None:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                jaxpr, _ = self._jaxpr(params, batch, size)
+            program = from_jaxpr(jaxpr, values_only=True)
+            leaves, _, example = _inputs(program, params)
+            step = mixing.find_mixing(program, leaves, example[: len(batch.axes)], size)
+        except Exception:
+            # A loss need not accept any batch but the one that we evaluate it on.
+            return
+        if step is not None:
+            warnings.warn(
+                f"{self.caller}: the loss mixes examples at {user_line(step)} ({step.primitive.name}), as "
+                "training-mode batch normalisation and in-batch negatives do. Each example runs alone "
+                "here, so this is not the loss of the whole batch. Use LayerNorm, GroupNorm or running "
+                "statistics, or put the negatives inside each example or in a shared argument "
+                "(in_axes=None).",
+                BatchMixingWarning,
+                stacklevel=2,
+            )
+
+
+def _inputs(program: Body, params: Params) -> tuple[list[Value], list[Value], list[Value]]:
+    first, second = len(params.leaves), len(params.leaves) + len(params.own_keys)
+    return program.inputs[:first], program.inputs[first:second], program.inputs[second:]
+
+
+def _describe(result: Any) -> str:
+    if hasattr(result, "shape"):
+        return f"an array of shape {result.shape}"
+    return f"a {type(result).__name__}" + (
+        f" of {len(result)}" if isinstance(result, tuple | list) else ""
+    )

@@ -1,0 +1,71 @@
+"""Norms that stay in range when their squares do not."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+EXACT = lax.Precision.HIGHEST
+"""GPUs and TPUs otherwise round the inputs of a float32 product to 11 or 8 bits."""
+
+
+def wide_dtype(dtype: Any) -> np.dtype[Any]:
+    """`dtype`, or float32 if that is wider."""
+    dtype = np.dtype(dtype)
+    return (
+        dtype if jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize >= 4 else np.dtype("float32")
+    )
+
+
+def real_dtype(dtype: Any) -> np.dtype[Any]:
+    """The type of the norm of an array of `dtype`."""
+    return np.dtype(jnp.finfo(wide_dtype(dtype)).dtype)
+
+
+def widen(x: jax.Array) -> jax.Array:
+    return x.astype(wide_dtype(x.dtype))
+
+
+def leading(values: jax.Array, ndim: int) -> jax.Array:
+    """Pad the shape of `values` with ones, to broadcast against the leading axes of an array."""
+    return jnp.expand_dims(values, range(values.ndim, ndim))
+
+
+def abs_squared(x: jax.Array) -> jax.Array:
+    x = widen(x)
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def safe_sqrt(squared: jax.Array) -> jax.Array:
+    """A square root whose derivative at 0 is 0."""
+    zero = squared == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squared)))
+
+
+def norm(x: jax.Array, axes: Sequence[int]) -> jax.Array:
+    """The Euclidean norm over `axes`, right whenever the norm itself fits the type."""
+    x, axes = widen(x), tuple(axes)
+    real = real_dtype(x.dtype)
+    # A first sum of squares tells which of three exact power-of-two scales brings them into range.
+    exponent = jnp.finfo(real).maxexp * 5 // 8
+    large, small = real.type(2.0**exponent), real.type(2.0**-exponent)
+    rough = jnp.sum(abs_squared(lax.stop_gradient(x)), axes)
+    scale = jnp.where(rough > large, small, jnp.where(rough < small, large, 1))
+    scaled = x * jnp.expand_dims(scale, axes).astype(x.dtype)
+    return safe_sqrt(jnp.sum(abs_squared(scaled), axes)) / scale
+
+
+def row_norms(x: jax.Array) -> jax.Array:
+    """`[m, ...] -> [m]`."""
+    return norm(x, range(1, x.ndim))
+
+
+def joint_norm(norms: Sequence[jax.Array]) -> jax.Array:
+    """The norms `[m]` of a whole, from those of its disjoint parts."""
+    if len(norms) == 1:
+        return norms[0]
+    dtype = max((part.dtype for part in norms), key=lambda dtype: dtype.itemsize)
+    return norm(jnp.stack([part.astype(dtype) for part in norms]), [0])

@@ -1,0 +1,135 @@
+"""Explicit meshes and `shard_map`. On one device or an automatic mesh, nothing here has any effect."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pergrad._numerics import safe_sqrt
+from pergrad._tracing.program import Body
+from pergrad._tracing.source import user_line
+
+
+def spec_of(x: Any) -> jax.P:
+    return jax.typeof(x).sharding.spec
+
+
+def example_spec(x: Any) -> jax.P:
+    """How the leading axis of `x` is sharded."""
+    return jax.P(*tuple(spec_of(x))[:1])
+
+
+def prepend(first: jax.P, rest: jax.P) -> jax.P:
+    """`rest` after the axis of `first`, without the mesh axes that `first` takes."""
+    taken = {name for axes in first for name in _names(axes)}
+    return jax.P(
+        *first, *(tuple(n for n in _names(axes) if n not in taken) or None for axes in rest)
+    )
+
+
+def _names(axes: Any) -> tuple[Any, ...]:
+    return () if axes is None else axes if isinstance(axes, tuple) else (axes,)
+
+
+def one_example(x: Any) -> jax.ShapeDtypeStruct:
+    """The type of `x[0]`."""
+    return _retyped(x, x.shape[1:], tuple(spec_of(x))[1:])
+
+
+def with_axis(x: Any, axis: int, size: int) -> jax.ShapeDtypeStruct:
+    """The type of `x` with one more axis, which is not sharded."""
+    spec = tuple(spec_of(x))
+    return _retyped(x, (*x.shape[:axis], size, *x.shape[axis:]), (*spec[:axis], None, *spec[axis:]))
+
+
+def _retyped(x: Any, shape: Sequence[int], spec: Sequence[Any]) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(x)
+    sharding = None if aval.sharding.mesh.empty else aval.sharding.update(spec=jax.P(*spec))
+    return jax.ShapeDtypeStruct(
+        shape,
+        aval.dtype,
+        sharding=sharding,
+        weak_type=aval.weak_type,
+        manual_axis_type=aval.manual_axis_type,
+    )
+
+
+def automatic(function: Callable[..., Any], spec: jax.P) -> Callable[..., Any]:
+    """Let the compiler shard the inside of `function`, and give all its results the sharding `spec`."""
+
+    def call(*args: Any) -> Any:
+        axes = jax.sharding.get_abstract_mesh().explicit_axes
+        return (
+            jax.sharding.auto_axes(function, axes=axes, out_sharding=spec)(*args)
+            if axes
+            else function(*args)
+        )
+
+    return call
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The manual mesh axes along which the devices hold different values."""
+    return frozenset(
+        axis for x in jax.tree.leaves(tree) for axis in jax.typeof(x).manual_axis_type.varying
+    )
+
+
+def vary(x: jax.Array, axes: Iterable[Any]) -> jax.Array:
+    missing = tuple(sorted(set(axes) - varying_axes(x), key=str))
+    return lax.pcast(x, missing, to="varying") if missing else x
+
+
+def shard_axes(leaf: jax.Array, loss: jax.Array) -> list[Any]:
+    """The manual axes whose devices hold different parts of `leaf`, and share one loss."""
+    return sorted(varying_axes(leaf) - varying_axes(loss), key=str)
+
+
+def norm_across(norm: jax.Array, axes: Sequence[Any]) -> jax.Array:
+    """The norms of a whole parameter, from those of each device's part."""
+    largest = lax.pmax(lax.stop_gradient(norm), tuple(axes))
+    scale = jnp.where((largest > 0) & jnp.isfinite(largest), largest, 1)
+    return scale * safe_sqrt(lax.psum((norm / scale) ** 2, tuple(axes)))
+
+
+def check_collectives(
+    program: Body, effects: Iterable[Any], leaves: Any, columns: Any, caller: str
+) -> None:
+    """Refuse a collective that could carry one example's cotangent into another's gradient."""
+    outside = {effect.name for effect in effects if hasattr(effect, "name")}
+    if not outside:
+        return
+    loss_axes = program.outputs[0].aval.manual_axis_type.varying
+    unsafe = outside - (varying_axes(leaves) - varying_axes(columns) - loss_axes)
+    for step in program.walk():
+        names = unsafe & {getattr(effect, "name", None) for effect in step.eqn.effects}
+        if names and not step.bodies and step.primitive is not lax.axis_index_p:
+            raise ValueError(
+                f"{caller}: the loss calls {step.primitive.name} over the axis {names.pop()!r} at "
+                f"{user_line(step)}, which may mix the gradients of different examples. Move it out of "
+                "the loss: gather parameters before the call, and psum the summed gradient after it. "
+                "Collectives over an axis that shards only parameters need shard_map's check_vma=True."
+            )
+
+
+def fit(size: int, rows: jax.Array) -> int:
+    """`size`, rounded to a whole number of examples for each device that explicitly shards `rows`."""
+    devices = (
+        len(rows) // jax.typeof(rows).sharding.shard_shape(rows.shape)[0]
+        if any(spec_of(rows))
+        else 1
+    )
+    return max(size // devices, 1) * devices
+
+
+def align(columns: Sequence[jax.Array]) -> list[jax.Array]:
+    """Shard all the example axes alike, as `vmap` requires."""
+    examples = next((spec for x in columns if any(spec := example_spec(x))), None)
+    axes = varying_axes(columns)
+    if examples is not None:
+        columns = [
+            jax.reshard(x, prepend(examples, jax.P(*tuple(spec_of(x))[1:]))) for x in columns
+        ]
+    return [vary(x, axes) for x in columns]

@@ -1,0 +1,1 @@
+"""Where is each parameter used? Reads and replays jaxprs, and does no linear algebra."""

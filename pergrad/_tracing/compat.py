@@ -1,0 +1,18 @@
+"""Everything that differs between the supported versions of JAX, chosen by feature."""
+
+from typing import Any
+
+from jax.extend.core import JaxprEqn
+
+
+def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr and its constants, whether or not `ClosedJaxpr` is a class of its own."""
+    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    if "ft_in" in eqn.params:
+        constants, carry, _ = eqn.params["ft_in"].unpack()
+        return len(list(constants)), len(list(carry))
+    return eqn.params["num_consts"], eqn.params["num_carry"]

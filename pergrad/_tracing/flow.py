@@ -1,0 +1,61 @@
+"""Which values depend on which."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import jax.numpy as jnp
+from jax import lax
+
+from pergrad._tracing.program import Body, Step, Value
+
+Node = Value | Step | None
+"""None stands for all the mutable references, through which any write may reach any read."""
+
+
+def downstream(program: Body, sources: Iterable[Value]) -> set[Node]:
+    """What depends on `sources`."""
+    return _reach(_edges(program), sources)
+
+
+def upstream(program: Body, targets: Iterable[Value]) -> set[Node]:
+    """What `targets` depend on."""
+    return _reach(((b, a) for a, b in _edges(program)), targets)
+
+
+def differentiated(program: Body, loss: Value) -> set[Node]:
+    """What a cotangent of `loss` can reach."""
+    return _reach(((b, a) for a, b in _edges(program) if _has_gradient(a)), [loss])
+
+
+def _has_gradient(node: Node) -> bool:
+    if isinstance(node, Step):
+        return node.primitive is not lax.stop_gradient_p
+    return node is None or not node.is_array or bool(jnp.issubdtype(node.aval.dtype, jnp.inexact))
+
+
+def _edges(program: Body) -> Iterator[tuple[Node, Node]]:
+    for step in program.walk():
+        for body in step.bodies:
+            yield from zip(body.outputs, step.outputs, strict=True)
+        if step.is_scan:
+            (body,) = step.bodies
+            yield from zip(step.inputs, body.inputs, strict=True)
+            yield from zip(body.outputs[: step.carried], body.inputs, strict=False)
+        elif step.primitive is lax.cond_p or not step.bodies:
+            yield from ((value, step) for value in step.inputs)
+            yield from ((step, value) for value in step.outputs)
+            if not all(value.is_array for value in step.inputs + step.outputs):
+                yield from ((step, None), (None, step))
+
+
+def _reach(edges: Iterable[tuple[Node, Node]], start: Iterable[Node]) -> set[Node]:
+    neighbours: Mapping[Node, list[Node]] = defaultdict(list)
+    for a, b in edges:
+        neighbours[a].append(b)
+    seen = set(start)
+    pending: list[Node] = list(seen)
+    while pending:
+        new: Sequence[Node] = [node for node in neighbours[pending.pop()] if node not in seen]
+        seen.update(new)
+        pending += new
+    return seen

@@ -1,0 +1,141 @@
+"""Follow each parameter through views and control flow to the sites that use it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import prod
+from typing import NamedTuple
+
+from jax import lax
+from jax.extend.core import primitives
+
+from pergrad._layout import axis_of, contiguous
+from pergrad._tracing import flow
+from pergrad._tracing.indices import Indices
+from pergrad._tracing.program import Body, Step, Value
+from pergrad._tracing.sites import SITE_RULES, Reading, whole_operand
+from pergrad._tracing.views import VIEW_RULES, Context, Piece, View
+from pergrad._uses import Use
+
+
+@dataclass(eq=False)
+class Site:
+    """An input of a step through which gradient reaches parameters.
+
+    Attributes:
+      step: the step.
+      operand: which of its inputs. None if the parameters enter or leave its control flow in a way
+        that cannot be followed or tapped.
+      reading: how to read the gradient there.
+      pieces: the parameters in the input.
+      loops: the scans around it, outermost first.
+      shared_activation: the step's other inputs are the same for all examples.
+    """
+
+    step: Step
+    operand: int | None
+    reading: Reading
+    pieces: View
+    loops: tuple[Step, ...]
+    shared_activation: bool
+
+    def use(self, piece: Piece) -> Use:
+        return Use(
+            self.reading.op, self.reading.positions, len(self.loops), piece.layout, piece.corner
+        )
+
+
+class Usage(NamedTuple):
+    """The sites of a program, and the values in it that depend on the example."""
+
+    sites: list[Site]
+    varying: set[flow.Node]
+
+
+def find_sites(program: Body, leaves: Sequence[Value], example: Sequence[Value]) -> Usage:
+    """Find every site through which the program's first output has a gradient for `leaves`."""
+    follower = _Follower(
+        flow.differentiated(program, program.outputs[0]), flow.downstream(program, example)
+    )
+    for leaf, value in enumerate(leaves):
+        follower.write(value, (Piece(leaf, contiguous(value.shape), (0,) * len(value.shape)),), 0)
+    follower.body(program, ())
+    return Usage(follower.sites, follower.varying)
+
+
+@dataclass
+class _Follower:
+    live: set[flow.Node]
+    varying: set[flow.Node]
+    sites: list[Site] = field(default_factory=list)
+    views: dict[Value, tuple[View, int]] = field(default_factory=dict)
+    indices: Indices = field(default_factory=Indices)
+
+    def write(self, value: Value, view: View, depth: int) -> None:
+        if view and value in self.live and prod(value.shape):
+            self.views[value] = view, depth
+
+    def read(self, value: Value, loops: tuple[Step, ...]) -> View:
+        """A value from outside a loop is the same at each of its steps."""
+        view, depth = self.views.get(value, ((), 0))
+        axes = [axis_of(loop.params["length"], 0) for loop in loops[depth:]]
+        return tuple(piece.spliced(depth, depth, axes, [0] * len(axes)) for piece in view)
+
+    def body(self, body: Body, loops: tuple[Step, ...]) -> None:
+        for step in body.steps:
+            self.indices.visit(step, len(loops))
+            if step.is_scan:
+                self.scan(step, loops)
+            elif step.bodies:
+                self.branches(step, loops)
+            elif step in self.live and step.primitive is not lax.stop_gradient_p:
+                self.primitive(step, loops)
+
+    def primitive(self, step: Step, loops: tuple[Step, ...]) -> None:
+        views = [self.read(value, loops) for value in step.inputs]
+        used = [i for i, view in enumerate(views) if view]
+        if not used:
+            return
+        context = Context(
+            tuple(loop.params["length"] for loop in loops), self.indices, self.varying
+        )
+        empty = any(prod(value.shape) == 0 for value in step.outputs)
+        if empty and len(step.outputs) == 1 and step.primitive in (SITE_RULES | VIEW_RULES):
+            return
+        if (rule := VIEW_RULES.get(step.primitive)) and (followed := rule(step, views, context)):
+            for value, view in zip(step.outputs, followed.outputs, strict=True):
+                self.write(value, view, len(loops))
+            used = [i for i in used if i == followed.scale]
+        for i in used:
+            site_rule = SITE_RULES.get(step.primitive)
+            reading = (site_rule and site_rule(step, i)) or whole_operand(step.inputs[i].shape)
+            shared = step not in self.varying
+            self.sites.append(Site(step, i, reading, views[i], loops, shared))
+
+    def scan(self, step: Step, loops: tuple[Step, ...]) -> None:
+        (body,) = step.bodies
+        inside = (*loops, step)
+        self.indices.enter(step, len(loops))
+        for i, (outer, inner) in enumerate(zip(step.inputs, body.inputs, strict=True)):
+            if i >= step.carried:
+                self.write(inner, self.read(outer, loops), len(inside))
+            elif inner in self.live and (view := self.read(outer, loops)):
+                self.sites.append(Site(step, i, whole_operand(outer.shape), view, loops, False))
+        self.body(body, inside)
+        for i, (inner, outer) in enumerate(zip(body.outputs, step.outputs, strict=True)):
+            if outer in self.live or (i < step.carried and body.inputs[i] in self.live):
+                self.lose(step, inner, inside)
+
+    def branches(self, step: Step, loops: tuple[Step, ...]) -> None:
+        for body in step.bodies:
+            self.body(body, loops)
+            for inner, outer in zip(body.outputs, step.outputs, strict=True):
+                view = self.read(inner, loops)
+                # A scale that the body computed would be out of reach at the site.
+                if step.primitive is primitives.remat_p and not any(piece.scales for piece in view):
+                    self.write(outer, view, len(loops))
+                elif outer in self.live:
+                    self.lose(step, inner, loops)
+
+    def lose(self, step: Step, value: Value, loops: tuple[Step, ...]) -> None:
+        if view := self.read(value, loops):
+            self.sites.append(Site(step, None, whole_operand(value.shape), view, loops, False))

@@ -1,0 +1,144 @@
+"""A jaxpr with its calls inlined, so that every step and every value has one identity.
+
+JAX shares one jaxpr between all the calls of a jitted function, and renames values at each
+boundary. Here a body refers directly to the values around it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+from jax.extend.core import JaxprEqn, Literal, Primitive, primitives
+
+from pergrad._layout import Shape
+from pergrad._tracing import compat
+
+
+@dataclass(eq=False)
+class Value:
+    """An array in the program. `constant` holds it if it is a literal or was closed over."""
+
+    aval: Any
+    constant: Any = None
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(getattr(self.aval, "shape", ()))
+
+    @property
+    def is_array(self) -> bool:
+        """False for a mutable reference or a token."""
+        return isinstance(self.aval, jax.core.ShapedArray)
+
+
+@dataclass(eq=False)
+class Body:
+    """Steps in order. Only the whole program and a scan have `inputs`: its carry, then its slices."""
+
+    inputs: list[Value]
+    steps: list["Step"]
+    outputs: list[Value]
+
+    def walk(self) -> Iterator["Step"]:
+        for step in self.steps:
+            yield step
+            for body in step.bodies:
+                yield from body.walk()
+
+
+@dataclass(eq=False)
+class Step:
+    """One equation.
+
+    Attributes:
+      eqn: the original, for its primitive, parameters and source line.
+      inputs: its operands. A scan lists only its carry and its sequences, and a cond only its index.
+      outputs: its results.
+      callers: the equations around it, innermost first.
+      bodies: the body of a scan or a checkpoint, or the branches of a cond.
+      carried: how many of a scan's inputs and outputs are its carry.
+    """
+
+    eqn: JaxprEqn
+    inputs: list[Value]
+    outputs: list[Value]
+    callers: tuple[JaxprEqn, ...]
+    bodies: list[Body] = field(default_factory=list)
+    carried: int = 0
+
+    @property
+    def primitive(self) -> Primitive:
+        return self.eqn.primitive
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.eqn.params
+
+    @property
+    def is_scan(self) -> bool:
+        return bool(self.bodies) and self.primitive is primitives.scan_p
+
+
+_CALLS = {primitives.jit_p: "jaxpr", primitives.closed_call_p: "call_jaxpr"}
+_CUSTOM_CALLS = {
+    primitives.custom_jvp_call_p: "call_jaxpr",
+    primitives.custom_vjp_call_p: "call_jaxpr",
+}
+
+
+def from_jaxpr(jaxpr: Any, *, values_only: bool = False) -> Body:
+    """Inline a jaxpr.
+
+    A function with a custom derivative stays one step, since its body would have another
+    derivative. `values_only` inlines it too, for a program that is never differentiated.
+    """
+    inputs = [Value(var.aval) for var in compat.open_jaxpr(jaxpr)[0].invars]
+    body = _Inliner(_CALLS | _CUSTOM_CALLS if values_only else _CALLS).body(jaxpr, inputs, ())
+    body.inputs = inputs
+    return body
+
+
+@dataclass
+class _Inliner:
+    calls: dict[Primitive, str]
+
+    def body(self, closed: Any, arguments: Sequence[Value], callers: tuple[JaxprEqn, ...]) -> Body:
+        jaxpr, constants = compat.open_jaxpr(closed)
+        values = {v: Value(v.aval, c) for v, c in zip(jaxpr.constvars, constants, strict=True)}
+        values.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(atom: Any) -> Value:
+            return Value(atom.aval, atom.val) if isinstance(atom, Literal) else values[atom]
+
+        steps: list[Step] = []
+        for eqn in jaxpr.eqns:
+            inputs = [read(atom) for atom in eqn.invars]
+            if name := self.calls.get(eqn.primitive):
+                callee = self.body(
+                    eqn.params.get(name) or eqn.params["jaxpr"], inputs, (eqn, *callers)
+                )
+                steps += callee.steps
+                outputs = callee.outputs
+            else:
+                outputs = [Value(var.aval) for var in eqn.outvars]
+                steps.append(self.with_bodies(Step(eqn, inputs, outputs, callers)))
+            values.update(zip(eqn.outvars, outputs, strict=True))
+        return Body([], steps, [read(atom) for atom in jaxpr.outvars])
+
+    def with_bodies(self, step: Step) -> Step:
+        callers = (step.eqn, *step.callers)
+        if not all(value.is_array for value in step.inputs):
+            return step
+        if step.primitive is primitives.remat_p:
+            step.bodies = [self.body(step.params["jaxpr"], step.inputs, callers)]
+        elif step.primitive is primitives.cond_p and not step.params.get("branches_platforms"):
+            step.bodies = [self.body(b, step.inputs[1:], callers) for b in step.params["branches"]]
+            step.inputs = step.inputs[:1]
+        elif step.primitive is primitives.scan_p and step.params["length"] > 0:
+            shared, step.carried = compat.scan_counts(step.eqn)
+            jaxpr = step.params["jaxpr"]
+            own = [Value(var.aval) for var in compat.open_jaxpr(jaxpr)[0].invars[shared:]]
+            step.bodies = [self.body(jaxpr, step.inputs[:shared] + own, callers)]
+            step.bodies[0].inputs, step.inputs = own, step.inputs[shared:]
+        return step

@@ -1,0 +1,173 @@
+"""Sites: steps that use a parameter, and the factors that make up its gradient there.
+
+A rule takes a step and the position of the parameter among its inputs. It describes the use, or
+gives None, which leaves the parameter to the direct method.
+"""
+
+from collections.abc import Callable, Sequence
+from math import prod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+
+from pergrad._layout import Shape
+from pergrad._tracing.program import Step
+from pergrad._uses import Conv, Gather, Labels, Matmul
+
+
+class Reading(NamedTuple):
+    """How to read a site.
+
+    Attributes:
+      op: the form of the operand's gradient.
+      positions: how many terms it sums.
+      activation: computes the factor that goes with the cotangent, from the step's inputs.
+      on_operand: the cotangent is that of the operand, and not of the step's result.
+    """
+
+    op: Matmul | Conv | Gather
+    positions: int
+    activation: Callable[[Sequence[jax.Array]], jax.Array]
+    on_operand: bool = False
+
+
+Rule = Callable[[Step, int], Reading | None]
+SITE_RULES: dict[Primitive, Rule] = {}
+
+
+def site(primitive: Primitive) -> Callable[[Rule], Rule]:
+    def register(rule: Rule) -> Rule:
+        SITE_RULES[primitive] = rule
+        return rule
+
+    return register
+
+
+def whole_operand(shape: Shape) -> Reading:
+    """The reading of any use: backpropagation forms the operand's gradient."""
+    return Reading(Gather((), tuple(range(len(shape)))), 1, lambda _: jnp.zeros(0, jnp.int32), True)
+
+
+def _all_real_or_all_complex(step: Step) -> bool:
+    dtypes = [value.aval.dtype for value in step.inputs + step.outputs]
+    return len({jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes}) == 1
+
+
+@site(lax.dot_general_p)
+def _matmul(step: Step, weight: int) -> Reading | None:
+    if not _all_real_or_all_complex(step):
+        return None
+    contracted, batch = step.params["dimension_numbers"]
+    other = 1 - weight
+    matched = dict(
+        zip((*batch[other], *contracted[other]), (*batch[weight], *contracted[weight]), strict=True)
+    )
+    shape = step.inputs[other].shape
+    activation = tuple(matched.get(axis, axis - len(shape)) for axis in range(len(shape)))
+    positions = [label for label in activation if label < 0]
+    free = [axis for axis in range(len(step.inputs[weight].shape)) if axis not in matched.values()]
+    cotangent = (*batch[weight], *(positions + free if weight == 1 else free + positions))
+    return Reading(
+        Matmul(activation, cotangent), prod(shape[t] for t in positions), lambda x: x[other]
+    )
+
+
+@site(lax.conv_general_dilated_p)
+def _convolution(step: Step, weight: int) -> Reading | None:
+    params, shape = step.params, step.outputs[0].shape
+    if weight != 1 or params["batch_group_count"] != 1 or not params["window_strides"]:
+        return None
+    if not _all_real_or_all_complex(step):
+        return None
+    op = Conv(step.inputs[1].shape, *(params[name] for name in Conv._fields[1:]))
+    return Reading(op, prod(shape) // shape[op.dimension_numbers.out_spec[1]], lambda x: x[0])
+
+
+@site(lax.gather_p)
+def _gather(step: Step, table: int) -> Reading | None:
+    numbers, sizes, mode = (
+        step.params[name] for name in ("dimension_numbers", "slice_sizes", "mode")
+    )
+    modes = lax.GatherScatterMode
+    if mode not in (modes.CLIP, modes.FILL_OR_DROP, modes.PROMISE_IN_BOUNDS):
+        return None
+    shape, result = step.inputs[0].shape, step.outputs[0].shape
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    windows = dict(
+        zip([a for a in range(len(shape)) if a not in dropped], numbers.offset_dims, strict=True)
+    )
+    lookups = [axis for axis in range(len(result)) if axis not in numbers.offset_dims]
+
+    def starts(inputs: Sequence[jax.Array]) -> tuple[dict[int, jax.Array], jax.Array]:
+        found, valid = {}, jnp.ones((1,) * len(result), bool)
+        for i, axis in enumerate(numbers.start_index_map):
+            start = jnp.expand_dims(inputs[1][..., i], numbers.offset_dims)
+            found[axis] = _clamp(start, shape[axis] - sizes[axis])
+            if mode != modes.CLIP:
+                # The gradient drops a row that is out of range, even where the value clamps it.
+                valid = valid & (found[axis].astype(start.dtype) == start)
+        for axis, source in zip(
+            numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True
+        ):
+            found[axis] = _count_along(result, lookups[source])
+        return found, valid
+
+    return _lookup(shape, result, windows, starts)
+
+
+@site(lax.dynamic_slice_p)
+def _dynamic_slice(step: Step, table: int) -> Reading | None:
+    shape, result = step.inputs[0].shape, step.outputs[0].shape
+
+    def starts(inputs: Sequence[jax.Array]) -> tuple[dict[int, jax.Array], jax.Array]:
+        found = {
+            axis: _clamp(start, shape[axis] - result[axis]) for axis, start in enumerate(inputs[1:])
+        }
+        return found, jnp.asarray(True)
+
+    return _lookup(shape, result, {axis: axis for axis in range(len(shape))}, starts)
+
+
+def _lookup(
+    shape: Shape,
+    result: Shape,
+    windows: dict[int, int],
+    starts: Callable[[Sequence[jax.Array]], tuple[dict[int, jax.Array], jax.Array]],
+) -> Reading:
+    """`windows` maps the axes of the table that the result keeps to the result's axes."""
+    features = {kept: axis for axis, kept in windows.items() if result[kept] == shape[axis] > 1}
+    indexed = tuple(axis for axis in range(len(shape)) if axis not in features.values())
+    cotangent: Labels = tuple(features.get(axis, axis - len(result)) for axis in range(len(result)))
+    positions = tuple(1 if axis in features else size for axis, size in enumerate(result))
+
+    def coordinates(inputs: Sequence[jax.Array]) -> jax.Array:
+        found, valid = starts(inputs)
+        each = []
+        for axis in indexed:
+            along = found.get(axis, 0) + (
+                _count_along(result, windows[axis]) if axis in windows else 0
+            )
+            each.append(
+                jnp.where(valid, along, -1).astype(jnp.int32) + np.zeros(positions, np.int32)
+            )
+        return jnp.stack(each).squeeze([1 + axis for axis in features])
+
+    if not indexed:
+        # The one window is the whole table, so a new axis of size 1 would be needed to drop it.
+        return whole_operand(shape)
+    return Reading(Gather(indexed, cotangent), prod(positions), coordinates)
+
+
+def _clamp(index: jax.Array, highest: int) -> jax.Array:
+    index = jnp.asarray(index)
+    return jnp.clip(index, 0, min(highest, jnp.iinfo(index.dtype).max)).astype(jnp.int32)
+
+
+def _count_along(shape: Shape, axis: int) -> jax.Array:
+    return lax.broadcasted_iota(
+        jnp.int32, [n if i == axis else 1 for i, n in enumerate(shape)], axis
+    )

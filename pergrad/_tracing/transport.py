@@ -1,0 +1,50 @@
+"""Probes: zeros whose cotangents carry arrays out of the backward pass.
+
+A cotangent has to be a float, so an integer travels as two that hold 16 bits each, exactly.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.interpreters import ad
+
+
+class _Halves(NamedTuple):
+    high: jax.Array
+    low: jax.Array
+
+
+class _Flag(NamedTuple):
+    value: jax.Array
+
+
+def encode(tree: Any) -> Any:
+    def leaf(x: jax.Array) -> Any:
+        if x.dtype == bool:
+            return _Flag(x.astype(jnp.float32))
+        if jnp.issubdtype(x.dtype, jnp.integer):
+            x = x.astype(jnp.int32)
+            return _Halves((x >> 16).astype(jnp.float32), (x & 0xFFFF).astype(jnp.float32))
+        return x
+
+    return jax.tree.map(leaf, tree)
+
+
+def decode(tree: Any) -> Any:
+    def leaf(x: Any) -> Any:
+        if isinstance(x, _Halves):
+            return x.high.astype(jnp.int32) << 16 | x.low.astype(jnp.int32)
+        return x.value != 0 if isinstance(x, _Flag) else x
+
+    return jax.tree.map(leaf, tree, is_leaf=lambda x: isinstance(x, _Halves | _Flag))
+
+
+def zeros(types: Any, loops: tuple[int, ...] = ()) -> Any:
+    """Zeros of the given types, shardings included, repeated along new leading axes."""
+
+    def leaf(like: Any) -> jax.Array:
+        aval = like if isinstance(like, jax.core.ShapedArray) else jax.typeof(like)
+        return jax.lax.broadcast(ad.zeros_like_aval(aval), loops)
+
+    return jax.tree.map(leaf, types)

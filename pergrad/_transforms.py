@@ -1,0 +1,178 @@
+"""The transforms over a loss function."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax.typing import ArrayLike
+
+from pergrad import _rescale
+from pergrad._backward import Result
+from pergrad._dense import Probe
+from pergrad._microbatch import in_microbatches
+from pergrad._numerics import joint_norm
+from pergrad._params import Params
+from pergrad._problem import Transform
+
+
+class Stats(NamedTuple):
+    """What one backward pass tells about each of m examples, before any weight or rule.
+
+    Attributes:
+      loss: `[m]`.
+      norm: `[m]`, the norm of each example's whole gradient, in float32 or wider.
+      squared: a tree like params with leaves `[m]`: each parameter's share of `norm**2`.
+      dense: a `Probe` for each weight that took the outer method, under its `keystr` path.
+      aux: the loss's auxiliary output, stacked over examples, or None.
+    """
+
+    loss: jax.Array
+    norm: jax.Array
+    squared: Any
+    dense: dict[str, Probe]
+    aux: Any
+
+
+def grad_norms(
+    loss_fn: Callable[..., Any],
+    *,
+    in_axes: Any = 0,
+    keep_batch_dim: bool = True,
+    has_aux: bool = False,
+    microbatch_size: int | None = None,
+) -> Callable[..., Stats]:
+    """The exact norm of each example's gradient, for less than the cost of `jax.grad`.
+
+    Example j's loss is `loss_fn` on a batch that holds example j alone.
+
+    Args:
+      loss_fn: `loss_fn(params, *args, **kwargs)`, which returns one number for one example.
+      in_axes: the example axis of each argument after `params`, as in `jax.vmap`. None shares one.
+      keep_batch_dim: the loss sees a batch of one. If False, it sees a bare example.
+      has_aux: the loss returns `(loss, aux)`.
+      microbatch_size: work through this many examples at a time.
+
+    Returns:
+      A function `(params, *args, example_weights=None, **kwargs) -> Stats`. Keyword arguments are
+      shared by all examples. A scalar typed PRNG key among the arguments is split, one per example.
+
+    Example:
+      >>> import jax.numpy as jnp
+      >>> x = jnp.array([[3.0, 4.0], [0.0, 1.0]])
+      >>> print(grad_norms(lambda w, x: (x @ w).mean())(jnp.ones(2), x).norm)
+      [5. 1.]
+    """
+    transform = Transform("grad_norms", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
+
+    def norms(
+        params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any
+    ) -> Stats:
+        problem = transform.prepare(params, args, kwargs, example_weights)
+
+        def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[None, Stats]:
+            return None, _stats(problem.params, problem.backward.factored(columns, weights))
+
+        stats: Stats = in_microbatches(run, problem.columns, problem.weights, microbatch_size)[1]
+        return stats
+
+    return norms
+
+
+def grad(
+    loss_fn: Callable[..., Any],
+    rescale: _rescale.Rule | None = None,
+    *,
+    in_axes: Any = 0,
+    keep_batch_dim: bool = True,
+    has_aux: bool = False,
+    microbatch_size: int | None = None,
+    recompute: bool = False,
+) -> Callable[..., tuple[Any, Stats]]:
+    """The sum over examples of their gradients, each rescaled by its norm.
+
+    Args:
+      loss_fn: as for `grad_norms`, and so are `in_axes`, `keep_batch_dim`, `has_aux` and
+        `microbatch_size`.
+      rescale: a rule such as `clip(1.0)`. Under one, an example whose gradient is not finite
+        contributes zero. With None, NaN spreads as it does in `jax.grad`.
+      recompute: backpropagate once for the norms and again for the sum: more time, less memory.
+
+    Returns:
+      A function `(params, *args, example_weights=None, **kwargs) -> (summed gradient, Stats)`.
+      `example_weights` (`[m]`) multiplies each gradient before the rule, and 0 drops an example.
+
+    Example:
+      >>> import jax.numpy as jnp, pergrad
+      >>> x = jnp.array([[3.0, 4.0], [0.0, 0.5]])
+      >>> summed, stats = grad(lambda w, x: (x @ w).mean(), pergrad.clip(1.0))(jnp.ones(2), x)
+      >>> print(summed.round(3))
+      [0.6 1.3]
+    """
+    transform = Transform("grad", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
+    if rescale is not None:
+        _rescale.check_rule(rescale, "grad")
+
+    def summed(
+        params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any
+    ) -> tuple[Any, Stats]:
+        problem = transform.prepare(params, args, kwargs, example_weights)
+        like, backward = problem.params.like, problem.backward
+
+        def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[list[jax.Array], Stats]:
+            result = backward.factored(columns, weights)
+            coefficients = _rescale.coefficients(
+                rescale, like([g.norm for g in result.grads]), weights
+            )
+            if recompute and len(weights):
+                totals = backward.recomputed_totals(columns, result.grads, coefficients)
+            else:
+                totals = [g.total(c) for g, c in zip(result.grads, coefficients, strict=True)]
+            return totals, _stats(problem.params, result)
+
+        totals, stats = in_microbatches(run, problem.columns, problem.weights, microbatch_size)
+        return like(
+            [x.astype(leaf.dtype) for x, leaf in zip(totals, backward.leaves, strict=True)]
+        ), stats
+
+    return summed
+
+
+def per_example_grads(
+    loss_fn: Callable[..., Any],
+    *,
+    in_axes: Any = 0,
+    keep_batch_dim: bool = True,
+    has_aux: bool = False,
+) -> Callable[..., tuple[Any, Stats]]:
+    """Every example's gradient, in factored form: about the size of the activations.
+
+    Args:
+      loss_fn: as for `grad_norms`, and so are the options.
+
+    Returns:
+      A function `(params, *args, example_weights=None, **kwargs) -> (factored gradients, Stats)`.
+      The gradients are a tree like params with opaque leaves, for `weighted_sum`, `materialize`,
+      `scale_by_example_norm` and `dp_aggregate`. They include `example_weights`.
+    """
+    transform = Transform("per_example_grads", loss_fn, in_axes, keep_batch_dim, has_aux)
+
+    def factored(
+        params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any
+    ) -> tuple[Any, Stats]:
+        problem = transform.prepare(params, args, kwargs, example_weights)
+        result = problem.backward.factored(problem.columns, problem.weights)
+        return problem.params.like(result.grads), _stats(problem.params, result)
+
+    return factored
+
+
+def _stats(params: Params, result: Result) -> Stats:
+    norms = [grads.norm for grads in result.grads]
+    dense = {
+        path: g.probe()
+        for path, g in zip(params.paths, result.grads, strict=True)
+        if g.leaf.is_outer
+    }
+    return Stats(
+        result.loss, joint_norm(norms), params.like([n**2 for n in norms]), dense, result.aux
+    )

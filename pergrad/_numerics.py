@@ -49,11 +49,11 @@ def norm(x: jax.Array, axes: Sequence[int]) -> jax.Array:
     """The Euclidean norm over `axes`, right whenever the norm itself fits the type."""
     x, axes = widen(x), tuple(axes)
     real = real_dtype(x.dtype)
-    # A first sum of squares tells which of three exact power-of-two scales brings them into range.
-    exponent = jnp.finfo(real).maxexp * 5 // 8
-    large, small = real.type(2.0**exponent), real.type(2.0**-exponent)
-    rough = jnp.sum(abs_squared(lax.stop_gradient(x)), axes)
-    scale = jnp.where(rough > large, small, jnp.where(rough < small, large, 1))
+    # The sum of magnitudes tells which of three exact scales brings the squares into range.
+    limit = 2.0 ** (jnp.finfo(real).maxexp * 5 // 16)
+    down, up = real.type(limit**-2), real.type(limit**2)
+    rough = jnp.sum(abs(lax.stop_gradient(x)), axes)
+    scale = jnp.where(rough > limit, down, jnp.where((rough < 1 / limit) & (rough > 0), up, 1))
     scaled = x * jnp.expand_dims(scale, axes).astype(x.dtype)
     return safe_sqrt(jnp.sum(abs_squared(scaled), axes)) / scale
 

@@ -1,0 +1,236 @@
+"""Small random losses, built from views, products, convolutions, look-ups, sharing and control flow.
+
+A program is a chain of layers on a hidden state `[T, width]`. A layer gets its weight through a chain
+of views, built backwards from the shape it needs, that ends in a new leaf or in one used before.
+"""
+
+from math import prod
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import strategies as st
+from jax import lax
+
+WIDTHS = (4, 6, 8, 12, 16, 24)
+
+
+class Builder:
+    def __init__(self, draw):
+        self.draw, self.shapes, self.notes = draw, {}, []
+
+    def choose(self, *options):
+        return self.draw(st.sampled_from(options))
+
+    def number(self, low, high):
+        return self.draw(st.integers(low, high))
+
+    def leaf(self, shape):
+        """A new leaf, or an old one that is sliced or reshaped to fit."""
+        sliceable = [n for n, s in self.shapes.items() if len(s) == len(shape) and np.all(np.array(s) >= shape)]
+        reshapeable = [n for n, s in self.shapes.items() if prod(s) == prod(shape)]
+        if sliceable + reshapeable and self.number(0, 3):
+            name = self.choose(*sliceable, *reshapeable)
+            self.notes.append(f"reuse {name} as {shape}")
+            if name in reshapeable:
+                return lambda p: p[name].reshape(shape)
+            starts = [self.number(0, a - b) for a, b in zip(self.shapes[name], shape, strict=True)]
+            return lambda p: lax.slice(p[name], starts, np.add(starts, shape).tolist())
+        name = f"w{len(self.shapes)}"
+        self.shapes[name] = shape
+        self.notes.append(f"new {name} {shape}")
+        return lambda p: p[name]
+
+    def view(self, shape, depth=2):
+        shape = tuple(shape)
+        if depth == 0 or self.number(0, 2) == 0:
+            return self.leaf(shape)
+        kind = self.choose(
+            "transpose", "transpose", "reshape", "slice", "split", "concatenate", "stack", "index",
+            "scale", "flip", "add", "pad", "broadcast", "frozen", "nonlinear",
+        )  # fmt: skip
+        axis = self.number(0, len(shape) - 1)
+        self.notes.append(f"{kind} on axis {axis} of {shape}")
+
+        def inner(size):
+            return self.view((*shape[:axis], *size, *shape[axis + 1 :]), depth - 1)
+
+        n = shape[axis]
+        if kind == "transpose":
+            order = self.draw(st.permutations(range(len(shape))))
+            source = self.view([shape[i] for i in np.argsort(order)], depth - 1)
+            return lambda p: source(p).transpose(order)
+        if kind == "reshape":
+            size = prod(shape)
+            rows = self.choose(*(k for k in range(1, size + 1) if size % k == 0))
+            source = self.view(self.choose((size,), (rows, size // rows)), depth - 1)
+            return lambda p: source(p).reshape(shape)
+        if kind == "slice":
+            start, step = self.number(0, 3), self.choose(1, 1, 2, 3)
+            source = inner([start + n * step + self.number(0, 2)])
+            return lambda p: lax.slice_in_dim(source(p), start, start + n * step, step, axis)
+        if kind == "split":
+            source, part = inner([3 * n]), self.number(0, 2)
+            return lambda p: jnp.split(source(p), 3, axis)[part]
+        if kind == "index":
+            source, part = inner([2, n]), self.number(0, 1)
+            return lambda p: jnp.unstack(source(p), axis=axis)[part]
+        if kind in ("concatenate", "pad") and n > 1:
+            cut = self.number(1, n - 1)
+            first = inner([cut])
+            if kind == "pad":
+                return lambda p: jnp.pad(first(p), [(n - cut, 0) if i == axis else (0, 0) for i in range(len(shape))])
+            second = inner([n - cut])
+            return lambda p: jnp.concatenate([first(p), second(p)], axis)
+        if kind == "stack" and n <= 3 and len(shape) > 1:
+            parts = [inner([]) for _ in range(n)]
+            return lambda p: jnp.stack([part(p) for part in parts], axis)
+        if kind == "broadcast":
+            source = inner([1])
+            return lambda p: jnp.broadcast_to(source(p), shape)
+        source = inner([n])
+        if kind == "add":
+            other = inner([n])
+            return lambda p: source(p) - 0.5 * other(p)
+        return {
+            "flip": lambda p: jnp.flip(source(p), axis),
+            "frozen": lambda p: lax.stop_gradient(source(p)),
+            "nonlinear": lambda p: jnp.sin(source(p)),
+        }.get(kind, lambda p: -source(p) / jnp.sqrt(2.0))
+
+    def layer(self, p, q, depth=2):
+        """A function `(params, h[T, p], ids[T]) -> [T, q]`."""
+        kinds = ["matmul", "matmul", "left", "heads", "experts", "conv", "lookup", "bias", "pair"]
+        if depth:
+            kinds += ["jit", "remat", "cond"] + ["shared", "stack", "fori", "nested"] * (p == q)
+        kind = self.choose(*kinds)
+        self.notes.append(f"{kind} {p}->{q}")
+        return getattr(self, kind)(p, q, depth - 1)
+
+    def matmul(self, p, q, _):
+        w = self.view((p, q))
+        return lambda params, h, ids: jnp.tanh(h @ w(params))
+
+    def left(self, p, q, _):
+        w = self.view((q, p))
+        return lambda params, h, ids: jnp.sin(w(params) @ h.T).T
+
+    def heads(self, p, q, _):
+        w = self.view((2, p, q // 2))
+        return lambda params, h, ids: jnp.tanh(jnp.einsum("tp,apk->tak", h, w(params))).reshape(-1, q)
+
+    def experts(self, p, q, _):
+        w = self.view((2, p // 2, q // 2))
+        return lambda params, h, ids: jnp.einsum("tep,epq->teq", h.reshape(len(h), 2, -1), w(params)).reshape(-1, q)
+
+    def conv(self, p, q, _):
+        groups, size = self.choose(1, 1, 2), self.number(1, 3)
+        w = self.view((size, p // groups, q))
+        options = {
+            "window_strides": [self.number(1, 2)],
+            "padding": [(self.number(0, 2), 2 * size)],
+            "lhs_dilation": [self.number(1, 2)],
+            "rhs_dilation": [self.number(1, 2)],
+            "dimension_numbers": ("NWC", "WIO", "NWC"),
+            "feature_group_count": groups,
+        }
+
+        def apply(params, h, ids):
+            z = lax.conv_general_dilated(h[None], w(params), **options)[0]
+            return jnp.tanh(jnp.resize(z, (len(h), q)))
+
+        return apply
+
+    def lookup(self, p, q, _):
+        rows, how = self.choose(*WIDTHS), self.choose("rows", "columns", "fill", "clip", "one", "window", "scalars")
+        table = self.view((q, rows) if how == "columns" else (rows, q))
+        read = {
+            "rows": lambda e, i: e[i],
+            "columns": lambda e, i: e[:, i].T,
+            "fill": lambda e, i: jnp.take(e, i, axis=0, fill_value=0.5),
+            "clip": lambda e, i: jnp.take(e, i, axis=0, mode="clip"),
+            "one": lambda e, i: e[i[0]][None],
+            "window": lambda e, i: lax.dynamic_slice_in_dim(e, i[0], len(i)),
+            "scalars": lambda e, i: e[i, i[::-1] % q][:, None],
+        }[how]
+        self.notes.append(how)
+        return lambda params, h, ids: jnp.cos(read(table(params), ids) + jnp.resize(h, (len(h), q)))
+
+    def bias(self, p, q, _):
+        b = self.view((q,))
+        return lambda params, h, ids: jnp.tanh(jnp.resize(h, (len(h), q)) + b(params))
+
+    def pair(self, p, q, _):
+        w = self.view((p, q))
+        return lambda params, h, ids: jnp.sin(jnp.tanh(h @ w(params)) @ w(params).T) @ w(params)
+
+    def jit(self, p, q, depth):
+        return jax.jit(self.layer(p, q, depth))
+
+    def remat(self, p, q, depth):
+        return jax.checkpoint(self.layer(p, q, depth))
+
+    def cond(self, p, q, depth):
+        a, b, per_example = self.layer(p, q, depth), self.layer(p, q, depth), self.choose(True, True, False)
+        return lambda params, h, ids: lax.cond(ids[0] % 2 == 0 if per_example else True, a, b, params, h, ids)
+
+    def shared(self, p, q, depth):
+        inner, reverse = self.layer(p, q, depth), self.choose(False, True)
+
+        def apply(params, h, ids):
+            last, each = lax.scan(lambda h, k: (inner(params, h, ids + k), h), h, jnp.arange(2), reverse=reverse)
+            return last + each[0]
+
+        return apply
+
+    def stack(self, p, q, depth):
+        w, reverse, lookup = self.view((2, p, q)), self.choose(False, True), self.choose(False, True)
+
+        def apply(params, h, ids):
+            def step(h, w):
+                return jnp.tanh(h @ w + (w[ids] if lookup else 0)), None
+
+            return lax.scan(step, h, w(params), reverse=reverse)[0]
+
+        return apply
+
+    def fori(self, p, q, depth):
+        w, first = self.view((3, p, q)), self.number(0, 1)
+        index = self.choose(lambda i: i, lambda i: 2 - i, lambda i: i % 2, lambda i: i + 1)
+        return lambda params, h, ids: lax.fori_loop(first, 3, lambda i, h: jnp.tanh(h @ w(params)[index(i)]), h)
+
+    def nested(self, p, q, depth):
+        w, inner_stack = self.view((2, 2, p, q)), self.choose(False, True)
+
+        def apply(params, h, ids):
+            def outer(h, ws):
+                if inner_stack:
+                    return lax.scan(lambda h, w: (jnp.tanh(h @ w), None), h, ws)
+                return lax.scan(lambda h, _: (jnp.tanh(h @ ws[0] @ ws[1].T), None), h, length=2)
+
+            return lax.scan(outer, h, w(params))[0]
+
+        return apply
+
+
+class Program:
+    def __init__(self, draw):
+        builder = Builder(draw)
+        width = builder.choose(*WIDTHS)
+        widths = [builder.choose(width, width, *WIDTHS[3:]) for _ in range(builder.number(2, 4))]
+        self.layers = [builder.layer(p, q) for p, q in zip(widths, widths[1:], strict=False)]
+        positions, rng = builder.choose(1, 1, 2, 3, 4), np.random.default_rng(builder.number(0, 99))
+        self.params = {name: rng.normal(size=shape) / 3 for name, shape in builder.shapes.items()}
+        self.batch = rng.normal(size=(3, positions, widths[0])), rng.integers(-5, 9, (3, positions))
+        self.notes = [f"T={positions}", *builder.notes]
+
+    def loss(self, params, h, ids):
+        for layer in self.layers:
+            h = layer(params, h, ids)
+        return jnp.sin(h + jnp.arange(h.size).reshape(h.shape)).sum()
+
+    def __repr__(self):
+        return "; ".join(self.notes)
+
+
+programs = st.composite(lambda draw: Program(draw))

@@ -107,11 +107,11 @@ class Backward:
         summed: bool,
     ) -> tuple[jax.Array, Any, dict[Index, Any]]:
         """Apply `reduction` to every block: in its scans if it is a stack, and otherwise at the end."""
-        examples = _sharding.example_spec(columns[0])
-        spec = jax.P() if summed else examples
+        spec = jax.P() if summed else _sharding.example_spec(columns[0])
 
         def reduce(
             feeds: Mapping[Index, Feed],
+            spec: jax.P,
             given: Mapping[Index, Any],
             emissions: Mapping[int, Emission],
         ) -> Any:
@@ -133,9 +133,7 @@ class Backward:
                 }
                 stacks[len(listeners)] = {index: given.get(index) for index in feeds}
                 listeners.append(
-                    Collector(
-                        loops, sorted(taps), _batchwise(partial(reduce, feeds), summed, examples)
-                    )
+                    Collector(loops, sorted(taps), _batchwise(partial(reduce, feeds), summed, spec))
                 )
         replay = Replay(self._traced.program, self._usage.varying, listeners)
 
@@ -155,7 +153,7 @@ class Backward:
         (loss, aux, formed, emitted), collected = jax.vmap(
             backpropagate, out_axes=(0, None if summed else 0)
         )(columns, stacks)
-        results = reduce(self._scopes[()], given, transport.decode(emitted))
+        results = reduce(self._scopes[()], spec, given, transport.decode(emitted))
         for reduced in transport.decode(collected).values():
             results |= reduced
         for i, values in formed.items():
@@ -182,21 +180,24 @@ def _hold_and_sum(planned: Block, factors: Any, given: tuple[jax.Array, jax.Arra
     )
 
 
-def _batchwise(function: Callable[..., Any], summed: bool, examples: jax.P) -> Callable[..., Any]:
-    """A function of one example that, under `vmap`, calls `function` once on the whole batch.
+def _batchwise(function: Callable[..., Any], summed: bool, spec: jax.P) -> Callable[..., Any]:
+    """A function of one example that, under `vmap`, calls `function(spec, ...)` once on the whole batch.
 
     Its branches then stay real ones, where `vmap` would run both sides for every example.
     """
 
     @custom_vmap
     def one(*args: Any) -> Any:
-        result = function(*jax.tree.map(lambda x: x[None], args))
+        result = function(jax.P(), *jax.tree.map(lambda x: x[None], args))
         return result if summed else jax.tree.map(lambda x: x[0], result)
 
     @one.def_vmap
     def many(m: int, batched: Any, *args: Any) -> Any:
         result = function(
-            *jax.tree.map(lambda b, x: x if b else jax.lax.broadcast(x, (m,)), tuple(batched), args)
+            spec,
+            *jax.tree.map(
+                lambda b, x: x if b else jax.lax.broadcast(x, (m,)), tuple(batched), args
+            ),
         )
         return result, jax.tree.map(lambda _: not summed, result)
 
@@ -209,4 +210,8 @@ def _for_no_examples(function: Callable[..., Result], *args: Any) -> Result:
         lambda x: _sharding.with_axis(_sharding.one_example(x), 0, 0),
         jax.eval_shape(function, *one),
     )
-    return Result(*transport.zeros(types))
+    return Result(
+        *jax.tree.map(
+            lambda x: _sharding.vary(jnp.zeros(x.shape, x.dtype), _sharding.varying_axes(x)), types
+        )
+    )

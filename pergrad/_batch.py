@@ -33,10 +33,17 @@ class Batch:
     old_style_keys: list[str]
 
 
-def split(args: tuple[Any, ...], kwargs: dict[str, Any], in_axes: Any, caller: str) -> Batch:
+def split(
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    in_axes: Any,
+    caller: str,
+    move: Callable[[Any], Any],
+) -> Batch:
+    """`move` is applied to every leaf first."""
     positional, args_tree = jax.tree.flatten_with_path(args)
     named, kwargs_tree = jax.tree.flatten(kwargs)
-    leaves = [x for _, x in positional] + named
+    leaves = [move(x) for x in [x for _, x in positional] + named]
     mapped: dict[int, int] = {}
     keys = [i for i, x in enumerate(named, len(positional)) if _is_one_key(x)]
     names = ["args" + jax.tree_util.keystr(path) for path, _ in positional]

@@ -3,12 +3,13 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 from jax.typing import ArrayLike
 
-from pergrad._problem import Transform
+from pergrad._problem import Problem, Transform
 from pergrad._tracing.source import user_line
 
 
@@ -94,11 +95,8 @@ def explain(
 
         def trace(tracers: dict[int, Any]) -> None:
             given = tree.unflatten([tracers.get(i, x) for i, x in enumerate(leaves)])
-            reports.append(
-                _report(
-                    transform, *(given if abstract else (params, args, kwargs, example_weights))
-                )
-            )
+            call = given if abstract else (params, args, kwargs, example_weights)
+            reports.append(transform.solve(partial(_report, transform), *call))
 
         jax.eval_shape(trace, abstract)
         return reports[0]
@@ -106,8 +104,8 @@ def explain(
     return report
 
 
-def _report(transform: Transform, *call: Any) -> Report:
-    params, columns, weights, backward = transform.prepare(*call)
+def _report(transform: Transform, problem: Problem) -> Report:
+    params, columns, weights, backward, _ = problem
     examples, rows = transform.examples_at_once(len(weights)), []
     grads = backward.factored(columns, weights).grads
     for path, leaf, plan, factored in zip(

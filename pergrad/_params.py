@@ -55,12 +55,14 @@ def trainable(params: Any) -> Any:
     return nnx.state(params, nnx.Param) if nnx and _holds_module(nnx, params) else params
 
 
-def split(params: Any, caller: str) -> Params:
+def split(params: Any, caller: str, move: Callable[[Any], Any]) -> Params:
+    """`move` is applied to every leaf first."""
     nnx = sys.modules.get("flax.nnx")
     if nnx is None or not _holds_module(nnx, params):
-        return _split_tree(params, caller)
+        return _split_tree(jax.tree.map(move, params), caller)
     # The graph keeps a Param that two layers share as one leaf, where the pytree would make it two.
-    graph, state, keys, rest = nnx.split(params, nnx.Param, nnx.RngKey, ...)
+    graph, *states = nnx.split(params, nnx.Param, nnx.RngKey, ...)
+    state, keys, rest = jax.tree.map(move, states)
     inner = _split_tree(state, caller)
     own_keys, key_tree = jax.tree.flatten(keys)
 

@@ -2,20 +2,23 @@
 
 import warnings
 from collections.abc import Callable
+
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pergrad import _batch, _params, _sharding
+from pergrad import _batch, _meshes, _params, _sharding
 from pergrad._backward import Backward
 from pergrad._loss import Loss
 from pergrad._tracing.source import user_line
 
 _WARN_ABOVE_BYTES = 2**30
+
+Result = TypeVar("Result")
 
 
 class Problem(NamedTuple):
@@ -25,6 +28,7 @@ class Problem(NamedTuple):
     columns: list[jax.Array]
     weights: jax.Array
     backward: Backward
+    home: _meshes.Home
 
 
 @dataclass(frozen=True)
@@ -52,22 +56,74 @@ class Transform:
                 f"{self.name}: microbatch_size is {size!r}. Pass a positive Python integer, or None."
             )
 
-    def prepare(
-        self, params: Any, args: tuple[Any, ...], kwargs: dict[str, Any], example_weights: Any
+    def applying(self, solver: Callable[[Problem], Result]) -> Callable[..., Result]:
+        """The function that users call."""
+
+        def transformed(
+            params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any
+        ) -> Result:
+            return self.solve(solver, params, args, kwargs, example_weights)
+
+        return transformed
+
+    def solve(
+        self,
+        solver: Callable[[Problem], Result],
+        params: Any,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        example_weights: Any,
+    ) -> Result:
+        """Set up one call, and hand it to `solver` on a mesh where it can run."""
+
+        def take_apart(
+            move: Callable[[Any], Any],
+        ) -> tuple[_params.Params, _batch.Batch, jax.Array]:
+            split = _params.split(params, self.name, move)
+            batch = _batch.split(args, kwargs, self.in_axes, self.name, move)
+            weights = (
+                jnp.ones(batch.size, jnp.float32)
+                if example_weights is None
+                else move(example_weights)
+            )
+            return (
+                split,
+                batch,
+                _batch.check_weights(weights, batch.size, f"{self.name}: example_weights"),
+            )
+
+        split, batch, weights = take_apart(lambda x: x)
+        mesh = _sharding.mesh_of([split.leaves, batch.columns])
+        home = _meshes.Home(mesh, split.leaves, _sharding.explicit_examples(batch.columns))
+        try:
+            with jax.sharding.use_abstract_mesh(mesh):
+                return solver(self._problem(split, batch, weights, home))
+        except Exception as error:
+            if isinstance(error, Warning) or not any(home.examples):
+                raise
+            error.add_note(
+                f"{self.name}: trying again with the examples sharded automatically. For that, the loss "
+                "must name mesh axes by a PartitionSpec, and must not close over JAX arrays."
+            )
+            with _meshes.stand_in(mesh, home.examples):
+                return solver(self._problem(*take_apart(_meshes.move), home))
+
+    def _problem(
+        self,
+        params: _params.Params,
+        batch: _batch.Batch,
+        weights: jax.Array,
+        home: _meshes.Home,
     ) -> Problem:
-        split = _params.split(params, self.name)
-        batch = _batch.split(args, kwargs, self.in_axes, self.name)
-        weights = jnp.ones(batch.size, jnp.float32) if example_weights is None else example_weights
-        weights = _batch.check_weights(weights, batch.size, f"{self.name}: example_weights")
         *columns, weights = _sharding.align([*batch.columns, weights])
         # Under shard_map, the gradient of a replicated parameter is summed over the devices, which
         # would add different examples together. That of a varying one is not.
         devices = _sharding.varying_axes(columns)
-        split = replace(split, leaves=[_sharding.vary(x, devices) for x in split.leaves])
+        params = replace(params, leaves=[_sharding.vary(x, devices) for x in params.leaves])
         loss = Loss(self.loss_fn, self.keep_batch_dim, self.has_aux, self.name)
-        backward = Backward(loss.trace(split, replace(batch, columns=columns)), split)
-        self._warn_of_size(split, backward, self.examples_at_once(batch.size))
-        return Problem(split, columns, weights, backward)
+        backward = Backward(loss.trace(params, replace(batch, columns=columns)), params)
+        self._warn_of_size(params, backward, self.examples_at_once(batch.size))
+        return Problem(params, columns, weights, backward, home)
 
     def examples_at_once(self, size: int) -> int:
         return min(size, self.microbatch_size or size)
@@ -87,5 +143,5 @@ class Transform:
                     f"{user_line(plan.stopped_by)}. The result is still exact. To save the memory, move "
                     "that use out of the loss (weight decay belongs in optax.add_decayed_weights), wrap "
                     "it in stop_gradient, or pass microbatch_size to grad or grad_norms.",
-                    stacklevel=4,
+                    stacklevel=5,
                 )

@@ -1,4 +1,4 @@
-"""Explicit meshes and `shard_map`. On one device or an automatic mesh, nothing here has any effect."""
+"""Shardings in the types of arrays, and `shard_map`. On one device, nothing here has any effect."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import AbstractMesh
 
 from pergrad._numerics import safe_sqrt
 from pergrad._tracing.program import Body
@@ -21,12 +22,21 @@ def example_spec(x: Any) -> jax.P:
     return jax.P(*tuple(spec_of(x))[:1])
 
 
+def mesh_axes(spec: jax.P) -> set[Any]:
+    return {name for axes in spec for name in _names(axes)}
+
+
+def mesh_of(tree: Any) -> AbstractMesh:
+    """The current mesh, or outside of any, the explicit one that the arrays in `tree` are on."""
+    current = jax.sharding.get_abstract_mesh()
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if current.empty)
+    return next((mesh for mesh in meshes if mesh.explicit_axes), current)
+
+
 def prepend(first: jax.P, rest: jax.P) -> jax.P:
     """`rest` after the axis of `first`, without the mesh axes that `first` takes."""
-    taken = {name for axes in first for name in _names(axes)}
-    return jax.P(
-        *first, *(tuple(n for n in _names(axes) if n not in taken) or None for axes in rest)
-    )
+    free = (tuple(n for n in _names(axes) if n not in mesh_axes(first)) for axes in rest)
+    return jax.P(*first, *(names or None for names in free))
 
 
 def _names(axes: Any) -> tuple[Any, ...]:
@@ -60,14 +70,25 @@ def automatic(function: Callable[..., Any], spec: jax.P) -> Callable[..., Any]:
     """Let the compiler shard the inside of `function`, and give all its results the sharding `spec`."""
 
     def call(*args: Any) -> Any:
-        axes = jax.sharding.get_abstract_mesh().explicit_axes
-        return (
-            jax.sharding.auto_axes(function, axes=axes, out_sharding=spec)(*args)
-            if axes
-            else function(*args)
-        )
+        mesh = mesh_of(args)
+        if not mesh.explicit_axes:
+            return function(*args)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=spec)(
+                *args
+            )
 
     return call
+
+
+def alike(gradient: jax.Array, parameter: jax.Array) -> jax.Array:
+    """Have the compiler shard a gradient like its parameter on an automatic mesh.
+
+    Shardings spread through the selection before it is simplified away, so it costs nothing.
+    """
+    mesh = jax.typeof(parameter).sharding.mesh
+    tie = mesh.auto_axes and not mesh.manual_axes
+    return jnp.where(False, lax.stop_gradient(parameter), gradient) if tie else gradient
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -124,11 +145,15 @@ def fit(size: int, rows: jax.Array) -> int:
     return max(size // devices, 1) * devices
 
 
+def explicit_examples(columns: Sequence[jax.Array]) -> jax.P:
+    """How an explicit mesh shards the examples."""
+    return next((spec for x in columns if any(spec := example_spec(x))), jax.P(None))
+
+
 def align(columns: Sequence[jax.Array]) -> list[jax.Array]:
     """Shard all the example axes alike, as `vmap` requires."""
-    examples = next((spec for x in columns if any(spec := example_spec(x))), None)
     axes = varying_axes(columns)
-    if examples is not None:
+    if any(examples := explicit_examples(columns)):
         columns = [
             jax.reshard(x, prepend(examples, jax.P(*tuple(spec_of(x))[1:]))) for x in columns
         ]

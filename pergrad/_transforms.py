@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.typing import ArrayLike
 
 from pergrad import _rescale
 from pergrad._backward import Result
@@ -12,7 +11,7 @@ from pergrad._dense import Probe
 from pergrad._microbatch import in_microbatches
 from pergrad._numerics import joint_norm
 from pergrad._params import Params
-from pergrad._problem import Transform
+from pergrad._problem import Problem, Transform
 
 
 class Stats(NamedTuple):
@@ -64,18 +63,15 @@ def grad_norms(
     """
     transform = Transform("grad_norms", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
 
-    def norms(
-        params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any
-    ) -> Stats:
-        problem = transform.prepare(params, args, kwargs, example_weights)
-
+    def solver(problem: Problem) -> Stats:
         def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[None, Stats]:
             return None, _stats(problem.params, problem.backward.factored(columns, weights))
 
-        stats: Stats = in_microbatches(run, problem.columns, problem.weights, microbatch_size)[1]
-        return stats
+        return problem.home.rows(
+            in_microbatches(run, problem.columns, problem.weights, microbatch_size)[1]
+        )
 
-    return norms
+    return transform.applying(solver)
 
 
 def grad(
@@ -103,38 +99,33 @@ def grad(
 
     Example:
       >>> import jax.numpy as jnp, pergrad
-      >>> x = jnp.array([[3.0, 4.0], [0.0, 0.5]])
+      >>> x = jnp.array([[4.0, 0.0], [0.0, 0.5]])
       >>> summed, stats = grad(lambda w, x: (x @ w).mean(), pergrad.clip(1.0))(jnp.ones(2), x)
-      >>> print(summed.round(3))
-      [0.6 1.3]
+      >>> print(summed)
+      [1.  0.5]
     """
     transform = Transform("grad", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
     if rescale is not None:
         _rescale.check_rule(rescale, "grad")
 
-    def summed(
-        params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any
-    ) -> tuple[Any, Stats]:
-        problem = transform.prepare(params, args, kwargs, example_weights)
-        like, backward = problem.params.like, problem.backward
+    def solver(problem: Problem) -> tuple[Any, Stats]:
+        params, backward = problem.params, problem.backward
 
         def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[list[jax.Array], Stats]:
             result = backward.factored(columns, weights)
             coefficients = _rescale.coefficients(
-                rescale, like([g.norm for g in result.grads]), weights
+                rescale, params.like([g.norm for g in result.grads]), weights
             )
             if recompute and len(weights):
                 totals = backward.recomputed_totals(columns, result.grads, coefficients)
             else:
                 totals = [g.total(c) for g, c in zip(result.grads, coefficients, strict=True)]
-            return totals, _stats(problem.params, result)
+            return totals, _stats(params, result)
 
         totals, stats = in_microbatches(run, problem.columns, problem.weights, microbatch_size)
-        return like(
-            [x.astype(leaf.dtype) for x, leaf in zip(totals, backward.leaves, strict=True)]
-        ), stats
+        return params.like(problem.home.like_params(totals)), problem.home.rows(stats)
 
-    return summed
+    return transform.applying(solver)
 
 
 def per_example_grads(
@@ -156,14 +147,13 @@ def per_example_grads(
     """
     transform = Transform("per_example_grads", loss_fn, in_axes, keep_batch_dim, has_aux)
 
-    def factored(
-        params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any
-    ) -> tuple[Any, Stats]:
-        problem = transform.prepare(params, args, kwargs, example_weights)
+    def solver(problem: Problem) -> tuple[Any, Stats]:
         result = problem.backward.factored(problem.columns, problem.weights)
-        return problem.params.like(result.grads), _stats(problem.params, result)
+        return problem.home.rows(
+            (problem.params.like(result.grads), _stats(problem.params, result))
+        )
 
-    return factored
+    return transform.applying(solver)
 
 
 def _stats(params: Params, result: Result) -> Stats:

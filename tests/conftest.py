@@ -6,7 +6,9 @@ import pytest
 os.environ["KERAS_BACKEND"] = "jax"
 os.environ["MPLBACKEND"] = "Agg"
 # The suite's time goes to compiling. This affects only machine code, not XLA's own rewrites.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true")
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+)
 jax.config.update("jax_num_cpu_devices", 4)
 # On an accelerator, the reference would otherwise be less exact than what it checks.
 jax.config.update("jax_default_matmul_precision", "highest")

@@ -27,7 +27,11 @@ class Builder:
 
     def leaf(self, shape):
         """A new leaf, or an old one that is sliced or reshaped to fit."""
-        sliceable = [n for n, s in self.shapes.items() if len(s) == len(shape) and np.all(np.array(s) >= shape)]
+        sliceable = [
+            n
+            for n, s in self.shapes.items()
+            if len(s) == len(shape) and np.all(np.array(s) >= shape)
+        ]
         reshapeable = [n for n, s in self.shapes.items() if prod(s) == prod(shape)]
         if sliceable + reshapeable and self.number(0, 3):
             name = self.choose(*sliceable, *reshapeable)
@@ -79,7 +83,9 @@ class Builder:
             cut = self.number(1, n - 1)
             first = inner([cut])
             if kind == "pad":
-                return lambda p: jnp.pad(first(p), [(n - cut, 0) if i == axis else (0, 0) for i in range(len(shape))])
+                return lambda p: jnp.pad(
+                    first(p), [(n - cut, 0) if i == axis else (0, 0) for i in range(len(shape))]
+                )
             second = inner([n - cut])
             return lambda p: jnp.concatenate([first(p), second(p)], axis)
         if kind == "stack" and n <= 3 and len(shape) > 1:
@@ -117,11 +123,15 @@ class Builder:
 
     def heads(self, p, q, _):
         w = self.view((2, p, q // 2))
-        return lambda params, h, ids: jnp.tanh(jnp.einsum("tp,apk->tak", h, w(params))).reshape(-1, q)
+        return lambda params, h, ids: jnp.tanh(jnp.einsum("tp,apk->tak", h, w(params))).reshape(
+            -1, q
+        )
 
     def experts(self, p, q, _):
         w = self.view((2, p // 2, q // 2))
-        return lambda params, h, ids: jnp.einsum("tep,epq->teq", h.reshape(len(h), 2, -1), w(params)).reshape(-1, q)
+        return lambda params, h, ids: jnp.einsum(
+            "tep,epq->teq", h.reshape(len(h), 2, -1), w(params)
+        ).reshape(-1, q)
 
     def conv(self, p, q, _):
         groups, size = self.choose(1, 1, 2), self.number(1, 3)
@@ -142,7 +152,10 @@ class Builder:
         return apply
 
     def lookup(self, p, q, _):
-        rows, how = self.choose(*WIDTHS), self.choose("rows", "columns", "fill", "clip", "one", "window", "scalars")
+        rows, how = (
+            self.choose(*WIDTHS),
+            self.choose("rows", "columns", "fill", "clip", "one", "window", "scalars"),
+        )
         table = self.view((q, rows) if how == "columns" else (rows, q))
         read = {
             "rows": lambda e, i: e[i],
@@ -171,20 +184,32 @@ class Builder:
         return jax.checkpoint(self.layer(p, q, depth))
 
     def cond(self, p, q, depth):
-        a, b, per_example = self.layer(p, q, depth), self.layer(p, q, depth), self.choose(True, True, False)
-        return lambda params, h, ids: lax.cond(ids[0] % 2 == 0 if per_example else True, a, b, params, h, ids)
+        a, b, per_example = (
+            self.layer(p, q, depth),
+            self.layer(p, q, depth),
+            self.choose(True, True, False),
+        )
+        return lambda params, h, ids: lax.cond(
+            ids[0] % 2 == 0 if per_example else True, a, b, params, h, ids
+        )
 
     def shared(self, p, q, depth):
         inner, reverse = self.layer(p, q, depth), self.choose(False, True)
 
         def apply(params, h, ids):
-            last, each = lax.scan(lambda h, k: (inner(params, h, ids + k), h), h, jnp.arange(2), reverse=reverse)
+            last, each = lax.scan(
+                lambda h, k: (inner(params, h, ids + k), h), h, jnp.arange(2), reverse=reverse
+            )
             return last + each[0]
 
         return apply
 
     def stack(self, p, q, depth):
-        w, reverse, lookup = self.view((2, p, q)), self.choose(False, True), self.choose(False, True)
+        w, reverse, lookup = (
+            self.view((2, p, q)),
+            self.choose(False, True),
+            self.choose(False, True),
+        )
 
         def apply(params, h, ids):
             def step(h, w):
@@ -197,7 +222,9 @@ class Builder:
     def fori(self, p, q, depth):
         w, first = self.view((3, p, q)), self.number(0, 1)
         index = self.choose(lambda i: i, lambda i: 2 - i, lambda i: i % 2, lambda i: i + 1)
-        return lambda params, h, ids: lax.fori_loop(first, 3, lambda i, h: jnp.tanh(h @ w(params)[index(i)]), h)
+        return lambda params, h, ids: lax.fori_loop(
+            first, 3, lambda i, h: jnp.tanh(h @ w(params)[index(i)]), h
+        )
 
     def nested(self, p, q, depth):
         w, inner_stack = self.view((2, 2, p, q)), self.choose(False, True)

@@ -35,7 +35,11 @@ def test_value_and_gradients_are_the_ordinary_ones():
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
 def test_probes_give_s_for_each_layer(wrap):
     first, second = wrap(jax.grad(network, 3))(PARAMS, X, Y, (pergrad.probe(5), pergrad.probe(5)))
-    s = {"w1": first.activation * first.cotangent, "b1": first.cotangent, "w2": second.activation * second.cotangent}
+    s = {
+        "w1": first.activation * first.cotangent,
+        "b1": first.cotangent,
+        "w2": second.activation * second.cotangent,
+    }
     assert_close(s, reference.squared(reference.example_grads(plain_network, PARAMS, X, Y)))
     assert_close(first.activation, (X**2).sum(1))
 
@@ -82,7 +86,11 @@ def test_half_precision_probe_accumulates_in_float32():
 
 @pytest.mark.parametrize(
     ("h", "probe", "message"),
-    [(X, pergrad.probe(4), r"probe\(5\)"), (X[None], pergrad.probe(1), "grad_norms"), (X, jnp.zeros(5), "probe")],
+    [
+        (X, pergrad.probe(4), r"probe\(5\)"),
+        (X[None], pergrad.probe(1), "grad_norms"),
+        (X, jnp.zeros(5), "probe"),
+    ],
 )
 def test_a_probe_that_cannot_be_right_is_refused(h, probe, message):
     with pytest.raises((ValueError, TypeError), match=message):

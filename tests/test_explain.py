@@ -23,7 +23,15 @@ LINE = inspect.getsourcelines(loss)[1] + 2
 def test_rows_and_table_from_shapes_alone():
     report = pergrad.explain(loss)(PARAMS, struct(8, 4, dtype=jnp.int32))
     assert report.rows == (
-        ("['squashed']", (1024, 1024), "direct", None, 8 * 4 * 1024**2, "tanh", f"{__file__}:{LINE}"),
+        (
+            "['squashed']",
+            (1024, 1024),
+            "direct",
+            None,
+            8 * 4 * 1024**2,
+            "tanh",
+            f"{__file__}:{LINE}",
+        ),
         ("['table']", (9999, 512), "embedding", 4, 8 * 4 * 4 * 513, None, None),
         ("['w']", (512, 1024), "gram", 4, 8 * 4 * 4 * 1536, None, None),
     )
@@ -38,7 +46,9 @@ def test_rows_and_table_from_shapes_alone():
 
 def test_a_large_leaf_without_a_rule_warns_once():
     norms, tokens = pergrad.grad_norms(loss), struct(512, 4, dtype=jnp.int32)
-    with pytest.warns(UserWarning, match=rf"squashed.*2.0 GiB.*test_explain.py:{LINE}.*microbatch_size") as caught:
+    with pytest.warns(
+        UserWarning, match=rf"squashed.*2.0 GiB.*test_explain.py:{LINE}.*microbatch_size"
+    ) as caught:
         for _ in range(2):
             jax.eval_shape(lambda *a: norms(*a), PARAMS, tokens)
     assert len(caught) == 1

@@ -38,7 +38,9 @@ class Linen(nn.Module):
         embed = nn.Embed(50, 32)
         h = nn.GroupNorm(2)(nn.Conv(32, (3,), feature_group_count=2)(embed(tokens)))
         h = nn.ConvTranspose(32, (2,), padding="SAME")(h)
-        h, _ = nn.scan(nn.remat(Block), variable_axes={"params": 0}, split_rngs={"params": True}, length=2)()(h, None)
+        h, _ = nn.scan(
+            nn.remat(Block), variable_axes={"params": 0}, split_rngs={"params": True}, length=2
+        )()(h, None)
         h = nn.RNN(nn.GRUCell(32))(nn.RNN(nn.OptimizedLSTMCell(32))(h))
         return embed.attend(nn.Dense(32)(nn.RMSNorm()(h)))
 
@@ -48,7 +50,9 @@ def test_linen():
     params = jax.jit(model.init)(KEY, TOKENS)
 
     def loss(params, tokens):
-        return optax.softmax_cross_entropy_with_integer_labels(model.apply(params, tokens), tokens).mean()
+        return optax.softmax_cross_entropy_with_integer_labels(
+            model.apply(params, tokens), tokens
+        ).mean()
 
     assert_matrices_factored(loss, params, TOKENS)
     check(loss, params, TOKENS, expect={"params.Embed_0.embedding": "gram"})
@@ -57,7 +61,9 @@ def test_linen():
 def test_linen_dropout_differs_between_examples():
     model = nn.Sequential([nn.Dense(64), nn.Dropout(0.5, deterministic=False), nn.Dense(1)])
     params, x = model.init(KEY, jnp.ones((1, 3))), jnp.ones((4, 3))
-    stats = pergrad.grad_norms(lambda p, x, rngs: model.apply(p, x, rngs=rngs))(params, x, rngs={"dropout": KEY})
+    stats = pergrad.grad_norms(lambda p, x, rngs: model.apply(p, x, rngs=rngs))(
+        params, x, rngs={"dropout": KEY}
+    )
     assert len(set(stats.norm.tolist())) == 4
     assert len(stats.dense) == 2
 
@@ -88,14 +94,18 @@ def test_a_whole_nnx_module_trains_with_its_optimizer(factored):
     assert_matrices_factored(nnx_loss, model, TOKENS)
     assert methods(nnx_loss, model, TOKENS)["head.kernel.value"] == "outer"
     graph, before, rest = nnx.split(nnx.clone(model), nnx.Param, ...)
-    truth = reference.example_grads(lambda p, t: nnx_loss(nnx.merge(graph, p, rest), t), before, TOKENS)
+    truth = reference.example_grads(
+        lambda p, t: nnx_loss(nnx.merge(graph, p, rest), t), before, TOKENS
+    )
 
     first = pergrad.scale_by_example_norm(rule) if factored else optax.scale(1 / 4)
     optimizer = nnx.Optimizer(model, optax.chain(first, optax.sgd(4.0)), wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimizer):
-        transform = pergrad.per_example_grads(nnx_loss) if factored else pergrad.grad(nnx_loss, rule)
+        transform = (
+            pergrad.per_example_grads(nnx_loss) if factored else pergrad.grad(nnx_loss, rule)
+        )
         grads, stats = transform(model, TOKENS)
         optimizer.update(model, grads)
         return stats
@@ -109,7 +119,10 @@ def test_a_whole_nnx_module_trains_with_its_optimizer(factored):
 def test_batch_statistics_in_an_nnx_state_are_not_differentiated():
     model = nnx.BatchNorm(3, use_running_average=True, rngs=nnx.Rngs(0))
     graph, state = nnx.split(model)
-    assert set(methods(lambda s, x: nnx.merge(graph, s)(x).sum(), state, normal(0, 2, 3))) == {"bias.value", "scale.value"}
+    assert set(methods(lambda s, x: nnx.merge(graph, s)(x).sum(), state, normal(0, 2, 3))) == {
+        "bias.value",
+        "scale.value",
+    }
 
 
 def test_nnx_dropout_needs_a_key():
@@ -164,14 +177,16 @@ def test_haiku():
     @hk.transform
     def model(tokens):
         h = hk.Conv1D(32, 3)(hk.Embed(50, 32)(tokens))
-        h += hk.MultiHeadAttention(2, 16, hk.initializers.VarianceScaling())(h, h, h)
+        h += hk.MultiHeadAttention(2, 16, w_init=hk.initializers.VarianceScaling())(h, h, h)
         core = hk.LSTM(32)
         h, _ = hk.dynamic_unroll(core, h, core.initial_state(len(h)), time_major=False)
         return jnp.sin(hk.Linear(8)(hk.LayerNorm(-1, True, True)(h[:, -1]))).mean()
 
     params = jax.jit(model.init)(KEY, TOKENS)
     assert_matrices_factored(model.apply, params, TOKENS)
-    check(model.apply, params, TOKENS, expect={"embed.embeddings": "embedding", "linear.w": "outer"})
+    check(
+        model.apply, params, TOKENS, expect={"embed.embeddings": "embedding", "linear.w": "outer"}
+    )
 
 
 def test_keras():

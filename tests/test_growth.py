@@ -27,13 +27,18 @@ def test_large_cases_stay_within_three_times_the_memory_of_grad(name):
 def test_the_program_does_not_grow_with_the_batch():
     for options in ({}, {"microbatch_size": 7}):
         small, large = (workloads.mlp(m, 32, abstract=True) for m in (100, 10_000))
-        assert equations(clipped(small[0], **options), *small[1:]) == equations(clipped(large[0], **options), *large[1:])
+        assert equations(clipped(small[0], **options), *small[1:]) == equations(
+            clipped(large[0], **options), *large[1:]
+        )
 
 
 @pytest.mark.parametrize("m", [4096, 4099])
 def test_memory_follows_the_microbatch(m):
     loss, params, batch = workloads.mlp(m, 64, abstract=True)
-    assert memory(clipped(loss, microbatch_size=64), params, batch) < memory(clipped(loss), params, batch) / 16
+    assert (
+        memory(clipped(loss, microbatch_size=64), params, batch)
+        < memory(clipped(loss), params, batch) / 16
+    )
 
 
 def test_recompute_keeps_no_factors():
@@ -60,5 +65,11 @@ def test_an_unrolled_recurrence_has_no_quadratic_cross_terms():
 
 
 def test_a_long_lookup_costs_neither_the_table_nor_pairs_of_positions():
-    table, tokens = jax.ShapeDtypeStruct((10**7, 8), "float32"), jax.ShapeDtypeStruct((2, 50_000), "int32")
-    assert memory(pergrad.grad_norms(lambda e, i: jnp.sin(e[i]).sum()), table, tokens) < 6 * 4 * 2 * 50_000 * 8
+    table, tokens = (
+        jax.ShapeDtypeStruct((10**7, 8), "float32"),
+        jax.ShapeDtypeStruct((2, 50_000), "int32"),
+    )
+    assert (
+        memory(pergrad.grad_norms(lambda e, i: jnp.sin(e[i]).sum()), table, tokens)
+        < 6 * 4 * 2 * 50_000 * 8
+    )

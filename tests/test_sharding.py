@@ -16,8 +16,18 @@ from tests.reference import assert_close, normal, weight
 
 RULE = pergrad.clip(0.1)
 KINDS = {"auto": AxisType.Auto, "explicit": AxisType.Explicit}
-OPTIONS = {"whole": {}, "microbatches": {"microbatch_size": 4}, "uneven": {"microbatch_size": 6, "recompute": True}}
-PARAMS = {"up": weight(0, 16, 32), "bias": normal(1, 32), "down": weight(2, 32, 16), "stack": weight(3, 2, 16, 16), "head": weight(4, 16, 4)}
+OPTIONS = {
+    "whole": {},
+    "microbatches": {"microbatch_size": 4},
+    "uneven": {"microbatch_size": 6, "recompute": True},
+}
+PARAMS = {
+    "up": weight(0, 16, 32),
+    "bias": normal(1, 32),
+    "down": weight(2, 32, 16),
+    "stack": weight(3, 2, 16, 16),
+    "head": weight(4, 16, 4),
+}
 LAYOUTS = {
     "data": {},
     "fsdp": {"up": P("data"), "down": P(None, "data"), "stack": P(None, "data"), "head": P("data")},
@@ -77,12 +87,17 @@ def test_data_parallel_gathers_no_activations(kind, batch):
         args = shard(params, {}), jax.device_put(examples, P("data"))
         compiled = jax.jit(pergrad.grad(loss, RULE, **batch)).lower(*args).compile()
         assert_close(compiled(*args)[0], expected)
-    assert set(re.findall(r" (all-\w+|all-to-all|collective-permute)(?:-start)?\(", compiled.as_text())) == {"all-reduce"}
+    assert set(
+        re.findall(r" (all-\w+|all-to-all|collective-permute)(?:-start)?\(", compiled.as_text())
+    ) == {"all-reduce"}
 
 
 def test_explicit_shardings_without_a_mesh_in_context():
     mesh = make_mesh("explicit")
-    params, x = jax.device_put(PARAMS, NamedSharding(mesh, P())), jax.device_put(X, NamedSharding(mesh, P("data")))
+    params, x = (
+        jax.device_put(PARAMS, NamedSharding(mesh, P())),
+        jax.device_put(X, NamedSharding(mesh, P("data"))),
+    )
     summed, stats = jax.jit(pergrad.grad(network, RULE))(params, x)
     assert_right(summed, stats.norm)
 
@@ -92,10 +107,16 @@ def test_a_constraint_on_the_batch_axis(kind):
     def loss(p, x):
         if kind == "explicit":
             return explicit_network(p, jax.reshard(x, P("data")), "data")
-        return network(p, lax.with_sharding_constraint(x, P("data")), lambda h, w: lax.with_sharding_constraint(h @ w, P("data", None, "model")))
+        return network(
+            p,
+            lax.with_sharding_constraint(x, P("data")),
+            lambda h, w: lax.with_sharding_constraint(h @ w, P("data", None, "model")),
+        )
 
     with jax.set_mesh(make_mesh(kind)):
-        summed, stats = jax.jit(pergrad.grad(loss, RULE))(shard(PARAMS, LAYOUTS["tensor"]), jax.device_put(X, P("data")))
+        summed, stats = jax.jit(pergrad.grad(loss, RULE))(
+            shard(PARAMS, LAYOUTS["tensor"]), jax.device_put(X, P("data"))
+        )
     assert_right(summed, stats.norm)
 
 
@@ -109,14 +130,22 @@ def test_noise_is_added_once_and_alike_on_every_replica(kind, layout):
     tx = noise(pergrad.dp_aggregate)
 
     def step(loss, params, x, key, weights):
-        grads, _ = pergrad.per_example_grads(lambda p, x, key: loss(p, x))(params, x, key, example_weights=weights)
-        return tx.update(grads, tx.init(params), params)[0], pergrad.materialize(grads), pergrad.weighted_sum(grads, weights)
+        grads, _ = pergrad.per_example_grads(lambda p, x, key: loss(p, x))(
+            params, x, key, example_weights=weights
+        )
+        return (
+            tx.update(grads, tx.init(params), params)[0],
+            pergrad.materialize(grads),
+            pergrad.weighted_sum(grads, weights),
+        )
 
     rest = jax.random.key(1), np.arange(8.0)
     expected = jax.jit(step, static_argnums=0)(network, PARAMS, X, *rest)
     with jax.set_mesh(make_mesh(kind)):
         loss = network if kind == "auto" else explicit_network
-        results = jax.jit(step, static_argnums=0)(loss, shard(PARAMS, LAYOUTS[layout]), jax.device_put(X, P("data")), *rest)
+        results = jax.jit(step, static_argnums=0)(
+            loss, shard(PARAMS, LAYOUTS[layout]), jax.device_put(X, P("data")), *rest
+        )
     assert_close(results, expected)
     for piece in results[0]["up"].addressable_shards:
         assert_close(piece.data, expected[0]["up"][piece.index])
@@ -125,7 +154,12 @@ def test_noise_is_added_once_and_alike_on_every_replica(kind, layout):
 def mapped(function, layout, out_specs, check_vma=True):
     with jax.set_mesh(make_mesh("explicit")):
         specs = {name: layout.get(name, P()) for name in PARAMS}
-        run = jax.shard_map(function, in_specs=(specs, P("data")), out_specs=out_specs or (specs, P("data")), check_vma=check_vma)
+        run = jax.shard_map(
+            function,
+            in_specs=(specs, P("data")),
+            out_specs=out_specs or (specs, P("data")),
+            check_vma=check_vma,
+        )
         return jax.jit(run)(shard(PARAMS, layout), jax.device_put(X, P("data")))
 
 
@@ -155,7 +189,9 @@ def test_shard_map_tensor_parallel(options):
 def test_shard_map_with_every_method():
     loss, params, batch, _ = every_method(8)
     with jax.set_mesh(make_mesh("explicit")):
-        run = jax.shard_map(summed_over_devices(loss), in_specs=(P(), P("data")), out_specs=(P(), P("data")))
+        run = jax.shard_map(
+            summed_over_devices(loss), in_specs=(P(), P("data")), out_specs=(P(), P("data"))
+        )
         summed, _ = jax.jit(run)(params, jax.device_put(batch, P("data")))
     assert_close(summed, reference.clipped(reference.example_grads(loss, params, batch), 0.1))
 

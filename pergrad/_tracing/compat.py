@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Primitive
 
 
 def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:
@@ -16,3 +16,8 @@ def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
         constants, carry, _ = eqn.params["ft_in"].unpack()
         return len(list(constants)), len(list(carry))
     return eqn.params["num_consts"], eqn.params["num_carry"]
+
+
+def is_reshard(primitive: Primitive) -> bool:
+    """JAX exports no object for this primitive, and tracing it takes a mesh."""
+    return primitive.name == "reshard"

@@ -13,7 +13,7 @@ from pergrad._tracing import flow
 from pergrad._tracing.indices import Indices
 from pergrad._tracing.program import Body, Step, Value
 from pergrad._tracing.sites import SITE_RULES, Reading, whole_operand
-from pergrad._tracing.views import VIEW_RULES, Context, Piece, View
+from pergrad._tracing.views import VIEW_RULES, Context, Piece, View, rule_for
 from pergrad._uses import Use
 
 
@@ -101,7 +101,7 @@ class _Follower:
         empty = any(prod(value.shape) == 0 for value in step.outputs)
         if empty and len(step.outputs) == 1 and step.primitive in (SITE_RULES | VIEW_RULES):
             return
-        if (rule := VIEW_RULES.get(step.primitive)) and (followed := rule(step, views, context)):
+        if (rule := rule_for(step.primitive)) and (followed := rule(step, views, context)):
             for value, view in zip(step.outputs, followed.outputs, strict=True):
                 self.write(value, view, len(loops))
             used = [i for i in used if i == followed.scale]

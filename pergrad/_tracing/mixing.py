@@ -12,7 +12,7 @@ from math import prod
 from jax import lax
 from jax.extend.core import primitives
 
-from pergrad._tracing import flow
+from pergrad._tracing import compat, flow
 from pergrad._tracing.program import Body, Step, Value
 
 
@@ -99,11 +99,8 @@ def _role(step: Step, roles: list[Role], size: int, learned: bool) -> Role | Non
     separate = having(Role.SEPARATE, Role.SHARES)
     if not separate:
         return max(roles, default=Role.SHARED)
-    if (
-        having(Role.TOTAL)
-        and any(map(batch_axes, separate))
-        and step.primitive not in (lax.add_p, lax.sub_p)
-    ):
+    totals, adds = having(Role.TOTAL), step.primitive in (lax.add_p, lax.sub_p)
+    if totals and any(map(batch_axes, separate)) and not (adds and totals[0].shape == ()):
         return None
     if statistics := having(Role.STATISTIC):
         scales = step.primitive in (lax.mul_p, lax.div_p, lax.select_n_p)
@@ -117,9 +114,11 @@ def _role(step: Step, roles: list[Role], size: int, learned: bool) -> Role | Non
 
 
 def _is_linear(step: Step, summed: list[Value]) -> bool:
+    if "axes" in step.params and not any(isinstance(axis, int) for axis in step.params["axes"]):
+        return True  # It acts between devices.
     if step.primitive in _PRODUCTS:
         return len(summed) == 1 and (step.primitive is not lax.div_p or summed[0] is step.inputs[0])
-    return step.primitive in _LINEAR or step.primitive.name in ("reshard", "pvary")
+    return step.primitive in _LINEAR or compat.is_reshard(step.primitive)
 
 
 def _moves_along_batch(step: Step, operand: Value, size: int) -> bool:

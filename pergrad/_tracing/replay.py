@@ -4,6 +4,7 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -70,7 +71,7 @@ class Replay:
         probes = {}
         for key, listener in enumerate(self.listeners):
             if isinstance(listener, Collector):
-                one_step = jax.tree.map(lambda x, n=len(listener.loops): x[(0,) * n], given[key])
+                one_step = jax.tree.map(itemgetter((0,) * len(listener.loops)), given[key])
                 types = jax.eval_shape(
                     partial(_collect, listener), one_step, self._tap_probes(listener.taps)
                 )

@@ -26,6 +26,7 @@ from pergrad._layout import (
     regroup,
     select,
 )
+from pergrad._tracing import compat
 from pergrad._tracing.flow import Node
 from pergrad._tracing.indices import Indices, as_progression
 from pergrad._tracing.program import Step, Value
@@ -88,6 +89,10 @@ VIEW_RULES: dict[Primitive, Rule] = {}
 
 _MOST_PIECES = 1024
 """Adding views to themselves doubles their pieces, so there has to be an end."""
+
+
+def rule_for(primitive: Primitive) -> Rule | None:
+    return _identity if compat.is_reshard(primitive) else VIEW_RULES.get(primitive)
 
 
 def view(*handled: Primitive) -> Callable[[Rule], Rule]:
@@ -153,16 +158,11 @@ def _scale(step: Step, views: Sequence[View], context: Context) -> Followed | No
     (output,) = step.outputs
     for i in (0, 1) if step.primitive is lax.mul_p else (0,):
         array, scalar = step.inputs[i], step.inputs[1 - i]
-        if (
-            array.shape == output.shape
-            and prod(scalar.shape) == 1
-            and _keeps_gradient(array, output)
-        ):
-            if views[i] and scalar not in context.varying:
-                scale = (scalar, 1 if step.primitive is lax.mul_p else -1)
-                return Followed(
-                    [tuple(p._replace(scales=(*p.scales, scale)) for p in views[i])], 1 - i
-                )
+        constant = prod(scalar.shape) == 1 and scalar not in context.varying
+        if views[i] and constant and array.shape == output.shape and _keeps_gradient(array, output):
+            scale = (scalar, 1 if step.primitive is lax.mul_p else -1)
+            scaled = tuple(piece._replace(scales=(*piece.scales, scale)) for piece in views[i])
+            return Followed([scaled], 1 - i)
     return None
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import pergrad
 from tests.reference import assert_factored, check, ids, normal, weight
 
 
@@ -59,15 +60,45 @@ CONVOLUTIONS = {
     "3d": ((4, 3, 3, 3), (32, 4, 2, 2, 2), {}, "gram"),
     "one position": ((3, 3, 4), (3, 3, 4, 5), NHWC, "outer"),
     "uneven": ((2, 7, 9), (4, 2, 3, 5), {"padding": [(1, 1), (2, 2)]}, "direct"),
-    "uneven and wide": ((8, 7, 9), (64, 8, 3, 5), {"padding": [(1, 1), (2, 2)], "window_strides": (3, 2)}, "gram"),
-    "odd layout": ((5, 8, 4), (3, 32, 2, 8), {"dimension_numbers": ("NWCH", "WOHI", "CHNW")}, "gram"),
-    "dilated": ((7, 7, 8), (3, 2, 8, 32), {**NHWC, "rhs_dilation": (2, 3), "window_strides": (1, 2)}, "gram"),
+    "uneven and wide": (
+        (8, 7, 9),
+        (64, 8, 3, 5),
+        {"padding": [(1, 1), (2, 2)], "window_strides": (3, 2)},
+        "gram",
+    ),
+    "odd layout": (
+        (5, 8, 4),
+        (3, 32, 2, 8),
+        {"dimension_numbers": ("NWCH", "WOHI", "CHNW")},
+        "gram",
+    ),
+    "dilated": (
+        (7, 7, 8),
+        (3, 2, 8, 32),
+        {**NHWC, "rhs_dilation": (2, 3), "window_strides": (1, 2)},
+        "gram",
+    ),
     "cropped": ((8, 9), (24, 8, 3), {"padding": [(-2, -1)]}, "gram"),
-    "transposed": ((2, 2, 16), (2, 3, 16, 48), {**NHWC, "lhs_dilation": (2, 2), "padding": [(1, 1)] * 2}, "gram"),
+    "transposed": (
+        (2, 2, 16),
+        (2, 3, 16, 48),
+        {**NHWC, "lhs_dilation": (2, 2), "padding": [(1, 1)] * 2},
+        "gram",
+    ),
     "grouped": ((4, 4, 16), (3, 3, 8, 32), {**NHWC, "feature_group_count": 2}, "gram"),
     "depthwise": ((6, 6, 4), (3, 3, 1, 8), {**NHWC, "feature_group_count": 4}, "direct"),
-    "in bands": ((131, 120, 3), (5, 3, 3, 2), {**NHWC, "window_strides": (1, 1), "padding": "SAME"}, "direct"),
-    "in strided bands": ((301, 200, 3), (3, 3, 3, 2), {**NHWC, "window_strides": (2, 1), "rhs_dilation": (2, 1)}, "direct"),
+    "in bands": (
+        (131, 120, 3),
+        (5, 3, 3, 2),
+        {**NHWC, "window_strides": (1, 1), "padding": "SAME"},
+        "direct",
+    ),
+    "in strided bands": (
+        (301, 200, 3),
+        (3, 3, 3, 2),
+        {**NHWC, "window_strides": (2, 1), "rhs_dilation": (2, 1)},
+        "direct",
+    ),
 }
 
 
@@ -104,10 +135,11 @@ LOOKUPS = {
     "some features": lambda e, i: e[i, 1:4],
     "window": lambda e, i: lax.dynamic_slice_in_dim(e, i[0, 1], 3),
     "along an axis": lambda e, i: jnp.take_along_axis(e, i.T % 50, 0),
-    "a table for each field": lambda e, i: jax.vmap(lambda e, i: e[i])(e.reshape(2, 25, 6), i.reshape(2, 3)),
-    "first rows": lambda e, i: e[:6] * i.T,
+    "a table for each field": lambda e, i: jax.vmap(lambda e, i: e[i])(
+        e.reshape(2, 25, 6), i.reshape(2, 3)
+    ),
     "fixed and looked up": lambda e, i: e[i] * e[0] + e[:6],
-    "rows and columns": lambda e, i: e[i].sum() / 9 + e[:, i[0, 0] % 6],
+    "rows and columns": lambda e, i: e[i].sum((1, 2))[:, None] / 9 + e[:, i[0, 0] % 6],
 }
 IDS = jnp.array([[3, 3, 7, 0, 3, 49], [-1, 49, -50, 0, 5, 5], [50, 70, -51, -300, 49, 0], [1] * 6])
 
@@ -121,7 +153,9 @@ def test_lookup(name):
     check(loss, normal(0, 50, 6), IDS, expect="embedding")
 
 
-@pytest.mark.parametrize(("rows", "method"), [(100_000, "embedding"), (400, "embedding"), (20, "direct")])
+@pytest.mark.parametrize(
+    ("rows", "method"), [(100_000, "embedding"), (400, "embedding"), (20, "direct")]
+)
 def test_long_lookup(rows, method):
     def loss(table, i, x):
         return jnp.sin(table[i] + x).sum()
@@ -140,3 +174,12 @@ def test_long_lookup(rows, method):
 )
 def test_no_gradient_is_formed_for_each_example(apply, w, x):
     assert_factored(lambda w, x: jnp.sin(apply(w, x)).sum(), np.zeros(w, np.float32), x, m=32)
+
+
+def test_the_first_rows_of_a_table_cost_only_those_rows():
+    def loss(table, x):
+        return jnp.sin(x + table[:3]).sum()
+
+    table, x = normal(0, 1000, 4), normal(1, 5, 3, 4)
+    check(loss, table, x, expect="direct")
+    assert pergrad.explain(loss)(table, x).rows[0].bytes == x.nbytes

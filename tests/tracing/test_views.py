@@ -31,8 +31,10 @@ REUSES = {
     "called twice": lambda w, x: jnp.tanh(x @ w) @ w,
     "tied autoencoder": lambda w, x: jnp.tanh(x @ w) @ w.T,
     "overlapping slices": lambda w, x: (x @ w[:, :-4]) * (x @ w[:, 4:]),
-    "fused qkv": lambda w, x: (x @ w[:, :8]) * (x @ w[:, 8:16]) + jnp.tanh(x @ w[:, 16:]).sum(),
-    "two shapes": lambda w, x: (x @ w).sum() / 9 + x[..., : len(w) // 2] @ w.reshape(len(w) // 2, -1),
+    "fused qkv": lambda w, x: (x @ w[:, :8]) * (x @ w[:, 8:16]) + jnp.tanh(x @ w[:, 16:24]),
+    "two shapes": lambda w, x: (
+        jnp.tile(x @ w, 2) + x[..., : len(w) // 2] @ w.reshape(len(w) // 2, -1)
+    ),
     "unrolled": lambda w, x: jnp.tanh(jnp.tanh(jnp.tanh(x @ w) @ w.T) @ w)[..., :1],
     "input gradient": lambda w, x: jax.grad(lambda x: jnp.tanh(x @ w).sum())(x),
 }
@@ -49,10 +51,17 @@ def test_view(name):
 
 @pytest.mark.parametrize("name", REUSES)
 def test_reuse(name):
-    check(lambda w, x: jnp.sin(REUSES[name](w, x)).sum(), weight(0, 32, 32), normal(1, 4, 2, 32), expect="gram")
+    check(
+        lambda w, x: jnp.sin(REUSES[name](w, x)).sum(),
+        weight(0, 32, 32),
+        normal(1, 4, 2, 32),
+        expect="gram",
+    )
 
 
-@pytest.mark.parametrize("name", ["reshape", "split", "symmetrised", "tied autoencoder", "input gradient"])
+@pytest.mark.parametrize(
+    "name", ["reshape", "split", "symmetrised", "tied autoencoder", "input gradient"]
+)
 def test_no_gradient_is_formed_for_each_example(name):
     loss = through(name) if name in VIEWS else lambda w, x: jnp.sin(REUSES[name](w, x)).sum()
     assert_factored(loss, weight(0, 256, 256), normal(1, 32, 2, 256), m=32)
@@ -61,14 +70,19 @@ def test_no_gradient_is_formed_for_each_example(name):
 def test_joined_leaves():
     def loss(p, x):
         both = jnp.concatenate([p["a"], p["b"]], 1).reshape(16, 5, 8)
-        return jnp.sin(jnp.einsum("mtp,phk->mthk", x, both)).sum() + jnp.tanh(x @ jnp.stack([p["a"], p["c"]])[:, None]).sum()
+        return (
+            jnp.sin(jnp.einsum("mtp,phk->mthk", x, both)).sum()
+            + jnp.tanh(x @ jnp.stack([p["a"], p["c"]])[:, None]).sum()
+        )
 
     params = {"a": weight(0, 16, 16), "b": weight(1, 16, 24), "c": weight(2, 16, 16)}
     check(loss, params, normal(3, 4, 2, 16), expect="gram")
 
 
 def test_one_flat_vector_of_parameters():
-    flat, unravel = ravel_pytree({"b": normal(0, 17), "v": weight(1, 17, 19), "w": weight(2, 13, 17)})
+    flat, unravel = ravel_pytree(
+        {"b": normal(0, 17), "v": weight(1, 17, 19), "w": weight(2, 13, 17)}
+    )
 
     def loss(flat, x):
         p = unravel(flat)
@@ -79,7 +93,12 @@ def test_one_flat_vector_of_parameters():
 
 def test_a_learned_scale_gets_its_own_gradient():
     params = {"w": weight(0, 8, 8), "gain": jnp.asarray(1.5)}
-    check(lambda p, x: jnp.sin(x @ (p["w"] / p["gain"])).sum(), params, normal(1, 4, 8), expect={"w": "outer", "gain": "direct"})
+    check(
+        lambda p, x: jnp.sin(x @ (p["w"] / p["gain"])).sum(),
+        params,
+        normal(1, 4, 8),
+        expect={"w": "outer", "gain": "direct"},
+    )
 
 
 def tied(table, tokens, targets):
@@ -111,7 +130,12 @@ def test_frozen_unused_and_reported_leaves_cost_nothing():
     def loss(p, x):
         return jnp.sin(x @ lax.stop_gradient(p["frozen"]) @ p["w"]).sum(), (p["w"] ** 2).sum()
 
-    params = {"frozen": weight(0, 8, 8), "w": weight(1, 8, 8), "unused": normal(2, 3), "empty": jnp.zeros((0, 2))}
+    params = {
+        "frozen": weight(0, 8, 8),
+        "w": weight(1, 8, 8),
+        "unused": normal(2, 3),
+        "empty": jnp.zeros((0, 2)),
+    }
     expect = {"frozen": "none", "unused": "none", "empty": "none", "w": "outer"}
     check(lambda p, x: loss(p, x)[0], params, normal(3, 4, 8), expect=expect)
     rows = pergrad.explain(loss, has_aux=True)(params, normal(3, 4, 8)).rows
@@ -123,7 +147,9 @@ def own_backward(x, w):
     return x @ w
 
 
-own_backward.defvjp(lambda x, w: (x @ w, (x, w)), lambda r, g: (g @ r[1].T, 3 * r[0].T @ jnp.sign(g)))
+own_backward.defvjp(
+    lambda x, w: (x @ w, (x, w)), lambda r, g: (g @ r[1].T, 3 * r[0].T @ jnp.sign(g))
+)
 
 
 @jax.custom_jvp
@@ -146,9 +172,9 @@ NO_RULE = {
     "weight decay": lambda w, x: x @ w + 0.1 * (w**2).sum(),
     "normalised": lambda w, x: x @ (w / jnp.linalg.norm(w, axis=0)),
     "masked": lambda w, x: x @ (w * jnp.tri(6)),
-    "no common frame": lambda w, x: (x @ w).sum() + x[:, :4] @ w.reshape(4, 9),
+    "no common frame": lambda w, x: (x @ w)[:, :1] + x[:, :4] @ w.reshape(4, 9),
     "solved": lambda w, x: jnp.linalg.solve(w + 3 * jnp.eye(6), x.T),
-    "returned alone": lambda w, x: w[0, 0] + w,
+    "added": lambda w, x: w[0, 0] + w + x[:, None],
     "chosen by a branch": lambda w, x: x @ lax.cond(x[0, 0] > 0, lambda: w, lambda: w.T),
     "carried": lambda w, x: x @ lax.scan(lambda w, _: (w.T, None), w, length=3)[0],
     "mutable reference": through_a_reference,

@@ -39,6 +39,11 @@ def abs_squared(x: jax.Array) -> jax.Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
 
 
+def all_zero(x: jax.Array) -> jax.Array:
+    """`[m, ...] -> [m]`."""
+    return jnp.all(x == 0, range(1, x.ndim))
+
+
 def safe_sqrt(squared: jax.Array) -> jax.Array:
     """A square root whose derivative at 0 is 0."""
     zero = squared == 0

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pergrad._factors import convolution, embedding, gram, outer, product, repair
+from pergrad._factors.compiler import shared
 from pergrad._factors.convolution import Convolution
 from pergrad._factors.direct import Formed
 from pergrad._factors.embedding import Lookup
@@ -41,7 +42,8 @@ def hold(block: Block, factors: Sequence[Factors]) -> Held:
     """Reduce the factors of each of the block's terms to what its method keeps, and the norms."""
     parts = _parts(block, factors)
     if block.method == "gram":
-        return Held(parts, *_gram_norms(block, parts))
+        lookup = next((part for part in parts if isinstance(part, Lookup)), None)
+        return Held(parts, *_gram_norms(block, parts, gram.estimate(products(parts), lookup)))
     if block.method == "direct":
         return hold_formed(block, gradients(block, parts))
     if block.method == "outer":
@@ -52,7 +54,7 @@ def hold(block: Block, factors: Sequence[Factors]) -> Held:
     return Held(parts, row_norms(lookup.rows), None)
 
 
-@partial(jax.jit, static_argnums=0)
+@shared
 def hold_formed(block: Block, values: jax.Array) -> Held:
     return Held((Formed(values, block.box),), row_norms(values), None)
 
@@ -60,14 +62,6 @@ def hold_formed(block: Block, values: jax.Array) -> Held:
 def gradients(block: Block, parts: Sequence[Part]) -> jax.Array:
     """`[m, *block.box.shape]`."""
     return _add(block, [(part, part.gradients()) for part in parts])
-
-
-@partial(jax.jit, static_argnums=0)
-def total(block: Block, held: Held, coefficient: jax.Array) -> jax.Array:
-    """`Σ_j coefficient_j · g_j`, in the shape of the block's box. A coefficient of 0 drops a NaN."""
-    if held.repaired is None:
-        return _plain_total(block, held, coefficient)
-    return _repaired_total(block, held, coefficient)
 
 
 def products(parts: Sequence[Part]) -> list[Product]:
@@ -89,7 +83,7 @@ def _parts(block: Block, factors: Sequence[Factors]) -> tuple[Part, ...]:
             gathers.append(term)
             gathered.append((activation, cotangent))
     lookups = [embedding.from_factors(gathers, gathered)] if gathers else []
-    return (*product.merge(matmuls), *convolutions, *lookups)
+    return (*(part.stored() for part in product.merge(matmuls)), *convolutions, *lookups)
 
 
 def _add(block: Block, values: Sequence[tuple[Part, jax.Array]]) -> jax.Array:
@@ -99,9 +93,8 @@ def _add(block: Block, values: Sequence[tuple[Part, jax.Array]]) -> jax.Array:
     )
 
 
-def _gram_norms(block: Block, parts: Sequence[Part]) -> tuple[jax.Array, jax.Array]:
-    lookup = next((part for part in parts if isinstance(part, Lookup)), None)
-    estimate = gram.estimate(products(parts), lookup)
+@shared
+def _gram_norms(block: Block, parts: Sequence[Part], estimate: gram.Estimate) -> tuple[jax.Array, jax.Array]:
     squared = estimate.squared.astype(jnp.finfo(wide_dtype(block.dtype)).dtype)
     fixed, doubtful = lax.stop_gradient(parts), estimate.doubtful | ~jnp.isfinite(squared)
 
@@ -125,30 +118,46 @@ def _gram_norms(block: Block, parts: Sequence[Part]) -> tuple[jax.Array, jax.Arr
     return jnp.where(doubtful, formed, safe_sqrt(jnp.where(doubtful, 0, squared))), repaired
 
 
-def _plain_total(block: Block, held: Held, coefficient: jax.Array, omit: Any = False) -> jax.Array:
-    # Finite examples stay in at coefficient 0, where the derivative with respect to it needs them.
-    keep = ((coefficient != 0) | jnp.isfinite(held.norm)) & jnp.logical_not(omit)
-    weights = Weights(jnp.where(keep, coefficient, 0), keep)
-    return _add(block, [(part, part.total(weights)) for part in held.parts])
+@partial(jax.jit, static_argnums=0)
+def total(block: Block, held: Held, coefficient: jax.Array) -> jax.Array:
+    """`Σ_j coefficient_j · g_j`, in the shape of the block's box. A coefficient of 0 drops a NaN."""
+    return _guarded_total(block, held, coefficient)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _repaired_total(block: Block, held: Held, coefficient: jax.Array) -> jax.Array:
-    """A sum that cancels would also be wrong in `Hᵀ(c ⊙ Z̄)`, so repaired examples are added apart."""
-    assert held.repaired is not None
+def _guarded_total(block: Block, held: Held, coefficient: jax.Array) -> jax.Array:
+    keep = coefficient != 0
+    if held.repaired is None:
+        return _total(block, held.parts, Weights(coefficient, keep))
 
+    # A sum that cancels would be wrong in Hᵀ(c ⊙ Z̄) too, so repaired examples are added apart.
+    others = _total(block, held.parts, Weights(jnp.where(held.repaired, 0, coefficient), keep))
+    return _add_repaired(block, held, coefficient, others)
+
+
+@shared
+def _add_repaired(block: Block, held: Held, coefficient: jax.Array, others: jax.Array) -> jax.Array:
     def add(j: jax.Array, summed: jax.Array) -> jax.Array:
         parts, limit, scale = repair.example((held.parts, held.norm, coefficient), j)
         formed = gradients(block, parts)
         scale = scale[0] * repair.shrink(row_norms(formed), limit)[0]
         return summed + scale.astype(formed.dtype) * formed[0]
 
-    others = _plain_total(block, held, coefficient, omit=held.repaired)
     return repair.for_each(held.repaired & (coefficient != 0), add, others)
 
 
-@_repaired_total.defjvp
-def _repaired_total_jvp(block: Block, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return _repaired_total(block, *primals), jax.jvp(
-        partial(_plain_total, block), primals, tangents
-    )[1]
+@_guarded_total.defjvp
+def _total_jvp(block: Block, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    def plain(held: Held, coefficient: jax.Array) -> jax.Array:
+        # Finite examples stay in at coefficient 0, where the derivative with respect to it needs them.
+        keep = (coefficient != 0) | jnp.isfinite(held.norm)
+        return _total(block, held.parts, Weights(coefficient, keep))
+
+    return total(block, *primals), jax.jvp(plain, primals, tangents)[1]
+
+
+
+
+
+def _total(block: Block, parts: Sequence[Part], weights: Weights) -> jax.Array:
+    return _add(block, [(part, part.total(weights)) for part in parts])

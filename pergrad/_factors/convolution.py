@@ -13,7 +13,7 @@ from pergrad._factors.frame import Box, Term, to_atoms, trim
 from pergrad._factors.product import Product, Sides
 from pergrad._factors.weights import Weights
 from pergrad._layout import Layout, regroup
-from pergrad._numerics import EXACT
+from pergrad._numerics import EXACT, all_zero
 from pergrad._uses import Conv, Matmul, Use
 
 _PATCH_ELEMENTS = 2**20
@@ -53,7 +53,7 @@ class Convolution:
         backward = self._kernel_gradient
         for _ in stacked:
             backward = jax.vmap(backward)
-        kernel = backward(*map(examples_as_images, weights.scale_pair(self.image, self.cotangent)))
+        kernel = backward(*map(examples_as_images, (weights.mask(self.image), weights.scale(self.cotangent))))
         kernel = kernel.reshape(1, *kernel.shape[:-1], self.op.feature_group_count, -1)
         labels = (*stacked, *range(loops, len(term.digits)))
         return to_atoms(kernel, labels, term).reshape(term.box.shape)
@@ -83,8 +83,7 @@ class Convolution:
         )[0]
 
     def is_zero(self) -> jax.Array:
-        image, cotangent = (jnp.all(x == 0, range(1, x.ndim)) for x in (self.image, self.cotangent))
-        return image | cotangent
+        return all_zero(self.image) | all_zero(self.cotangent)
 
     @property
     def _window(self) -> list[int]:

@@ -13,7 +13,7 @@ from jax import lax
 
 from pergrad._factors.frame import Atoms, Box, Term, bounding, extend, to_atoms, trim
 from pergrad._factors.weights import Weights
-from pergrad._numerics import widen
+from pergrad._numerics import all_zero, widen
 from pergrad._uses import Gather
 
 _SORT_ABOVE = 128
@@ -59,7 +59,7 @@ class Lookup:
         return jax.vmap(self._scatter)(self.index, self.rows)
 
     def is_zero(self) -> jax.Array:
-        return jnp.all(self.rows == 0, range(1, self.rows.ndim))
+        return all_zero(self.rows)
 
     def _scatter(self, index: jax.Array, rows: jax.Array) -> jax.Array:
         table = self.table

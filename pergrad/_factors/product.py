@@ -2,18 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import prod
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+
+from pergrad._factors.compiler import stored
 from pergrad._factors.frame import Atoms, Box, Term, to_atoms, trim
 from pergrad._factors.weights import Weights
-from pergrad._numerics import EXACT, widen
+from pergrad._numerics import EXACT, all_zero, widen
 from pergrad._uses import Labels, Matmul
 
 EXAMPLE, ROW, COLUMN = 51, 50, 49
 """Einsum labels for the example and for two positions. Atoms are labelled by their numbers."""
+
+
+Labelled = tuple[jax.Array, list[int]]
 
 
 class Sides(NamedTuple):
@@ -53,24 +60,50 @@ class Product:
 
     def total(self, weights: Weights) -> jax.Array:
         """`Hᵀ(c ⊙ Z̄)`, in the shape of the box."""
-        return self._contract(*weights.scale_pair(self.left, self.right), [])
+        weights = weights.repeat(self.left.shape[1])
+        left, right = (x.reshape(-1, *x.shape[2:]) for x in (self.left, self.right))
+        sides = self.sides
+        first = weights.mask(left), [ROW, *sides.left]
+        second = weights.scale(right), [ROW, *sides.right]
+        return _contract(first, second, [], sides.box)
+
+    def stored(self) -> "Product":
+        return Product(stored(self.left), stored(self.right), self.sides)
 
     def gradients(self) -> jax.Array:
         """`[m, *box.shape]`."""
-        return self._contract(widen(self.left), widen(self.right), [EXAMPLE])
-
-    def _contract(self, left: jax.Array, right: jax.Array, kept: list[int]) -> jax.Array:
-        sides = self.sides
-        atoms = sorted({*sides.left, *sides.right})
-        result = jnp.einsum(
-            left, [EXAMPLE, ROW, *sides.left], right, [EXAMPLE, ROW, *sides.right], [*kept, *atoms],
-            precision=EXACT,
-        )  # fmt: skip
-        return result.reshape(result.shape[: len(kept)] + sides.box.shape)
+        first = widen(self.left), [EXAMPLE, ROW, *self.sides.left]
+        second = widen(self.right), [EXAMPLE, ROW, *self.sides.right]
+        return _contract(first, second, [EXAMPLE], self.box)
 
     def is_zero(self) -> jax.Array:
-        left, right = (jnp.any(x != 0, range(2, x.ndim)) for x in (self.left, self.right))
-        return ~jnp.any(left & right, 1)
+        return all_zero(self.left) | all_zero(self.right)
+
+
+def _contract(a: Labelled, b: Labelled, kept: list[int], box: Box) -> jax.Array:
+    """Sum over the positions, into `[*kept, *box.shape]`.
+
+    The product transposes its first factor, and its result too unless that factor's atoms lead.
+    Take the order that moves fewer elements.
+    """
+    batch = [label for label in a[1] if label in b[1] and label != ROW]
+    wanted = [*kept, *sorted({*a[1], *b[1]} - {EXAMPLE, ROW})]
+    shape = a[0].shape[: len(kept)] + box.shape
+
+    def result_labels(order: tuple[Labelled, Labelled]) -> list[int]:
+        return batch + [label for _, labels in order for label in labels if label not in (*batch, ROW)]
+
+    def moved(order: tuple[Labelled, Labelled]) -> int:
+        return order[0][0].size + (0 if result_labels(order) == wanted else prod(shape))
+
+    order = (x, x_labels), (y, y_labels) = min((a, b), (b, a), key=moved)
+    labels = result_labels(order)
+    numbers = tuple(([x_labels.index(k) for k in ks], [y_labels.index(k) for k in ks]) for ks in ([ROW], batch))
+    dtype = x.dtype if x.dtype.itemsize >= y.dtype.itemsize else y.dtype
+    result = lax.dot_general(stored(x.astype(dtype)), y.astype(dtype), numbers, precision=EXACT)
+    if labels != wanted:
+        result = stored(result).transpose([labels.index(label) for label in wanted])
+    return result.reshape(shape)
 
 
 def describe(term: Term, op: Matmul) -> tuple[Sides, int]:

@@ -1,6 +1,7 @@
 """Norms that stay in range when their squares do not."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -31,12 +32,12 @@ def widen(x: jax.Array) -> jax.Array:
 
 def leading(values: jax.Array, ndim: int) -> jax.Array:
     """Pad the shape of `values` with ones, to broadcast against the leading axes of an array."""
-    return jnp.expand_dims(values, range(values.ndim, ndim))
+    return lax.expand_dims(values, range(values.ndim, ndim))
 
 
 def abs_squared(x: jax.Array) -> jax.Array:
     x = widen(x)
-    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else lax.mul(x, x)
 
 
 def all_zero(x: jax.Array) -> jax.Array:
@@ -44,23 +45,29 @@ def all_zero(x: jax.Array) -> jax.Array:
     return jnp.all(x == 0, range(1, x.ndim))
 
 
+@partial(jax.jit, inline=True)
 def safe_sqrt(squared: jax.Array) -> jax.Array:
     """A square root whose derivative at 0 is 0."""
-    zero = squared == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squared)))
+    zero, one = lax.full_like(squared, 0), lax.full_like(squared, 1)
+    is_zero = lax.eq(squared, zero)
+    return lax.select(is_zero, zero, lax.sqrt(lax.select(is_zero, one, squared)))
 
 
 def norm(x: jax.Array, axes: Sequence[int]) -> jax.Array:
     """The Euclidean norm over `axes`, right whenever the norm itself fits the type."""
     x, axes = widen(x), tuple(axes)
-    real = real_dtype(x.dtype)
-    # The sum of magnitudes tells which of three exact scales brings the squares into range.
-    limit = 2.0 ** (jnp.finfo(real).maxexp * 5 // 16)
-    down, up = real.type(limit**-2), real.type(limit**2)
-    rough = jnp.sum(abs(lax.stop_gradient(x)), axes)
-    scale = jnp.where(rough > limit, down, jnp.where((rough < 1 / limit) & (rough > 0), up, 1))
-    scaled = x * jnp.expand_dims(scale, axes).astype(x.dtype)
-    return safe_sqrt(jnp.sum(abs_squared(scaled), axes)) / scale
+    scale = _scale_for(lax.reduce_sum(lax.abs(lax.stop_gradient(x)), axes))
+    scaled = lax.mul(x, lax.expand_dims(scale, axes).astype(x.dtype))
+    return lax.div(safe_sqrt(lax.reduce_sum(abs_squared(scaled), axes)), scale)
+
+
+@partial(jax.jit, inline=True)
+def _scale_for(magnitude: jax.Array) -> jax.Array:
+    """One of three powers of two, which brings squares into range without rounding anything."""
+    limit = 2.0 ** (jnp.finfo(magnitude.dtype).maxexp * 5 // 16)
+    down, same, up = (lax.full_like(magnitude, limit**power) for power in (-2, 0, 2))
+    small = (magnitude < 1 / limit) & (magnitude > 0)
+    return lax.select(magnitude > limit, down, lax.select(small, up, same))
 
 
 def row_norms(x: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pergrad._numerics import joint_norm, safe_sqrt
+from pergrad._numerics import joint_norm, safe_sqrt, widen
 from pergrad._params import trainable
 from pergrad._prefix import assign, floating_only
 
@@ -23,7 +23,7 @@ class _NormRule(ABC):
 
     def __call__(self, squared: Any) -> Any:
         """The factors for gradients whose leaves have the given squared norms."""
-        norms = jax.tree.map(safe_sqrt, squared)
+        norms = jax.tree.map(lambda s: safe_sqrt(widen(jnp.asarray(s))), squared)
         return self.coefficients(norms, jnp.ones_like(jax.tree.leaves(norms)[0]))
 
     @abstractmethod

@@ -94,7 +94,9 @@ def _add(block: Block, values: Sequence[tuple[Part, jax.Array]]) -> jax.Array:
 
 
 @shared
-def _gram_norms(block: Block, parts: Sequence[Part], estimate: gram.Estimate) -> tuple[jax.Array, jax.Array]:
+def _gram_norms(
+    block: Block, parts: Sequence[Part], estimate: gram.Estimate
+) -> tuple[jax.Array, jax.Array]:
     squared = estimate.squared.astype(jnp.finfo(wide_dtype(block.dtype)).dtype)
     fixed, doubtful = lax.stop_gradient(parts), estimate.doubtful | ~jnp.isfinite(squared)
 
@@ -154,9 +156,6 @@ def _total_jvp(block: Block, primals: Any, tangents: Any) -> tuple[jax.Array, ja
         return _total(block, held.parts, Weights(coefficient, keep))
 
     return total(block, *primals), jax.jvp(plain, primals, tangents)[1]
-
-
-
 
 
 def _total(block: Block, parts: Sequence[Part], weights: Weights) -> jax.Array:

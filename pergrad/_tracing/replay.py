@@ -72,7 +72,7 @@ class Replay:
         for key, listener in enumerate(self.listeners):
             if isinstance(listener, Collector):
                 one_step = jax.tree.map(itemgetter((0,) * len(listener.loops)), given[key])
-                types = jax.eval_shape(
+                types = transport.result_types(
                     partial(_collect, listener), one_step, self._tap_probes(listener.taps)
                 )
                 probes[key] = transport.zeros(types, _lengths(listener.loops))
@@ -232,7 +232,7 @@ def _emission_type(site: Site) -> Any:
         saved = _save(site, inputs, lambda value: transport.zeros(value.aval))
         return _emit((saved, None), transport.zeros(z.aval))
 
-    return jax.eval_shape(emit)
+    return transport.result_types(emit)
 
 
 def _collect(collector: Collector, given: Any, emissions: Any) -> Any:

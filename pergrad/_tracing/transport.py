@@ -3,6 +3,7 @@
 A cotangent has to be a float, so an integer travels as two that hold 16 bits each, exactly.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -40,11 +41,12 @@ def decode(tree: Any) -> Any:
     return jax.tree.map(leaf, tree, is_leaf=lambda x: isinstance(x, _Halves | _Flag))
 
 
+def result_types(function: Callable[..., Any], *args: Any) -> Any:
+    """Like `jax.eval_shape`, which drops shardings on a mesh that is only partly explicit."""
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    return jax.tree.structure(shapes).unflatten(jaxpr.out_avals)
+
+
 def zeros(types: Any, loops: tuple[int, ...] = ()) -> Any:
     """Zeros of the given types, shardings included, repeated along new leading axes."""
-
-    def leaf(like: Any) -> jax.Array:
-        aval = like if isinstance(like, jax.core.ShapedArray) else jax.typeof(like)
-        return jax.lax.broadcast(ad.zeros_like_aval(aval), loops)
-
-    return jax.tree.map(leaf, types)
+    return jax.tree.map(lambda aval: jax.lax.broadcast(ad.zeros_like_aval(aval), loops), types)

@@ -32,9 +32,7 @@ class Block(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array, _: None = None) -> tuple[jax.Array, None]:
         d = x.shape[-1]
-        x += nn.MultiHeadDotProductAttention(d // 64)(
-            nn.LayerNorm()(x), mask=nn.make_causal_mask(x[..., 0])
-        )
+        x += nn.MultiHeadDotProductAttention(d // 64)(nn.LayerNorm()(x), mask=nn.make_causal_mask(x[..., 0]))
         return x + nn.Dense(d)(nn.gelu(nn.Dense(4 * d)(nn.LayerNorm()(x)))), None
 
 
@@ -50,10 +48,7 @@ class GPT(nn.Module):
         x = embed(t) + self.param("pos", nn.initializers.normal(0.02), (t.shape[1], self.d))
         if self.scan:
             x, _ = nn.scan(
-                nn.remat(Block),
-                variable_axes={"params": 0},
-                split_rngs={"params": True},
-                length=self.depth,
+                nn.remat(Block), variable_axes={"params": 0}, split_rngs={"params": True}, length=self.depth
             )()(x, None)
         else:
             for _ in range(self.depth):
@@ -67,9 +62,7 @@ class LSTM(nn.Module):
 
     @nn.compact
     def __call__(self, t: jax.Array) -> jax.Array:
-        return nn.Dense(2)(
-            nn.RNN(nn.OptimizedLSTMCell(self.width))(nn.Embed(10000, self.features)(t))[:, -1]
-        )
+        return nn.Dense(2)(nn.RNN(nn.OptimizedLSTMCell(self.width))(nn.Embed(10000, self.features)(t))[:, -1])
 
 
 class Recommender(nn.Module):
@@ -101,11 +94,7 @@ def supervised(
 
     def make() -> Any:
         key = jax.random.key
-        x = (
-            jax.random.randint(key(1), inputs, 0, vocab)
-            if vocab
-            else jax.random.normal(key(1), inputs)
-        )
+        x = jax.random.randint(key(1), inputs, 0, vocab) if vocab else jax.random.normal(key(1), inputs)
         params = model.init(key(0), x[:1])
         labels = jax.eval_shape(model.apply, params, x).shape[:-1]
         return params, (x, jax.random.randint(key(2), labels, 0, classes))
@@ -122,12 +111,7 @@ def cnn(m: int = 64, abstract: bool = False) -> Workload:
 
 
 def gpt(
-    m: int = 16,
-    t: int = 64,
-    d: int = 512,
-    scan: bool = False,
-    depth: int = 4,
-    abstract: bool = False,
+    m: int = 16, t: int = 64, d: int = 512, scan: bool = False, depth: int = 4, abstract: bool = False
 ) -> Workload:
     return supervised(GPT(d, 8192, scan, depth), (m, t), 8192, 8192, abstract)
 

@@ -60,20 +60,14 @@ class Backward:
         loss, aux, held = self._run(columns, _hold, {}, summed=False)
         grads = [
             sealed(
-                leaf,
-                [held[i, j] for j in range(len(leaf.blocks))],
-                weights,
-                _sharding.shard_axes(x, loss),
+                leaf, [held[i, j] for j in range(len(leaf.blocks))], weights, _sharding.shard_axes(x, loss)
             )
             for i, (leaf, x) in enumerate(zip(self.leaves, self._params.leaves, strict=True))
         ]
         return Result(loss, aux, grads)
 
     def recomputed_totals(
-        self,
-        columns: Sequence[jax.Array],
-        first: Sequence[Factored],
-        coefficients: Sequence[jax.Array],
+        self, columns: Sequence[jax.Array], first: Sequence[Factored], coefficients: Sequence[jax.Array]
     ) -> list[jax.Array]:
         """`Σ_j c_j g_j` from a second pass, which sums each layer as soon as it reaches it.
 
@@ -82,10 +76,7 @@ class Backward:
         backward rules, which need not be linear.
         """
         given = {
-            (i, j): (
-                jnp.broadcast_to(c.reshape(-1, *[1] * (held.norm.ndim - 1)), held.norm.shape),
-                held.norm,
-            )
+            (i, j): (jnp.broadcast_to(c.reshape(-1, *[1] * (held.norm.ndim - 1)), held.norm.shape), held.norm)
             for i, (grads, c) in enumerate(zip(first, coefficients, strict=True))
             for j, held in enumerate(grads.held)
         }
@@ -93,18 +84,12 @@ class Backward:
         columns, given = jax.lax.optimization_barrier((list(columns), given))
         _, _, totals = self._run(columns, _hold_and_sum, given, summed=True)
         return [
-            _sharding.automatic(leaf.assemble, leaf.spec)(
-                [totals[i, j] for j in range(len(leaf.blocks))]
-            )
+            _sharding.automatic(leaf.assemble, leaf.spec)([totals[i, j] for j in range(len(leaf.blocks))])
             for i, leaf in enumerate(self.leaves)
         ]
 
     def _run(
-        self,
-        columns: Sequence[jax.Array],
-        reduction: Reduction,
-        given: Mapping[Index, Any],
-        summed: bool,
+        self, columns: Sequence[jax.Array], reduction: Reduction, given: Mapping[Index, Any], summed: bool
     ) -> tuple[jax.Array, Any, dict[Index, Any]]:
         """Apply `reduction` to every block: in its scans if it is a stack, and otherwise at the end."""
         spec = jax.P() if summed else _sharding.example_spec(columns[0])
@@ -126,11 +111,7 @@ class Backward:
         stacks: dict[int, dict[Index, Any]] = {}
         for loops, feeds in self._scopes.items():
             if loops:
-                taps = {
-                    self._taps[Tap(s.site, len(loops))]
-                    for feed in feeds.values()
-                    for s in feed.sources
-                }
+                taps = {self._taps[Tap(s.site, len(loops))] for feed in feeds.values() for s in feed.sources}
                 stacks[len(listeners)] = {index: given.get(index) for index in feeds}
                 listeners.append(
                     Collector(loops, sorted(taps), _batchwise(partial(reduce, feeds), summed, spec))
@@ -159,13 +140,10 @@ class Backward:
         for i, values in formed.items():
             whole = partial(reduction, self.leaves[i].blocks[0])
             results[i, 0] = _sharding.automatic(whole, spec)(values, given.get((i, 0)))
-        return loss, self._traced.aux_tree.unflatten(aux), results
+        return loss, jax.tree.unflatten(self._traced.aux_tree, aux), results
 
     def _factors(self, feed: Feed, emissions: Mapping[int, Emission]) -> list[Factors]:
-        found = [
-            (emissions[self._taps[Tap(site, len(feed.loops))]], piece)
-            for site, piece in feed.sources
-        ]
+        found = [(emissions[self._taps[Tap(site, len(feed.loops))]], piece) for site, piece in feed.sources]
         return [Factors(e.activation, e.cotangent, e.scales[piece]) for e, piece in found]
 
 
@@ -175,9 +153,7 @@ def _hold(planned: Block, factors: Any, given: None = None) -> Held:
 
 def _hold_and_sum(planned: Block, factors: Any, given: tuple[jax.Array, jax.Array]) -> jax.Array:
     held, (coefficient, limit) = _hold(planned, factors), given
-    return block.total(
-        planned, held, coefficient * repair.shrink(held.norm, limit).astype(coefficient.dtype)
-    )
+    return block.total(planned, held, coefficient * repair.shrink(held.norm, limit).astype(coefficient.dtype))
 
 
 def _batchwise(function: Callable[..., Any], summed: bool, spec: jax.P) -> Callable[..., Any]:
@@ -194,10 +170,7 @@ def _batchwise(function: Callable[..., Any], summed: bool, spec: jax.P) -> Calla
     @one.def_vmap
     def many(m: int, batched: Any, *args: Any) -> Any:
         result = function(
-            spec,
-            *jax.tree.map(
-                lambda b, x: x if b else jax.lax.broadcast(x, (m,)), tuple(batched), args
-            ),
+            spec, *jax.tree.map(lambda b, x: x if b else jax.lax.broadcast(x, (m,)), tuple(batched), args)
         )
         return result, jax.tree.map(lambda _: not summed, result)
 
@@ -207,11 +180,8 @@ def _batchwise(function: Callable[..., Any], summed: bool, spec: jax.P) -> Calla
 def _for_no_examples(function: Callable[..., Result], *args: Any) -> Result:
     one = jax.tree.map(lambda x: _sharding.with_axis(_sharding.one_example(x), 0, 1), args)
     types = jax.tree.map(
-        lambda x: _sharding.with_axis(_sharding.one_example(x), 0, 0),
-        jax.eval_shape(function, *one),
+        lambda x: _sharding.with_axis(_sharding.one_example(x), 0, 0), jax.eval_shape(function, *one)
     )
     return Result(
-        *jax.tree.map(
-            lambda x: _sharding.vary(jnp.zeros(x.shape, x.dtype), _sharding.varying_axes(x)), types
-        )
+        *jax.tree.map(lambda x: _sharding.vary(jnp.zeros(x.shape, x.dtype), _sharding.varying_axes(x)), types)
     )

@@ -34,11 +34,7 @@ class Batch:
 
 
 def split(
-    args: tuple[Any, ...],
-    kwargs: dict[str, Any],
-    in_axes: Any,
-    caller: str,
-    move: Callable[[Any], Any],
+    args: tuple[Any, ...], kwargs: dict[str, Any], in_axes: Any, caller: str, move: Callable[[Any], Any]
 ) -> Batch:
     """`move` is applied to every leaf first."""
     positional, args_tree = jax.tree.flatten_with_path(args)
@@ -52,12 +48,8 @@ def split(
             keys.append(i)
         elif axis is not None:
             mapped[i] = _checked_axis(leaves[i], axis, names[i], caller)
-    old_style = [
-        names[i] for i in mapped if leaves[i].shape == (2,) and leaves[i].dtype == np.uint32
-    ]
-    size = _common_size(
-        {names[i]: (leaves[i].shape[a], a) for i, a in mapped.items()}, old_style, caller
-    )
+    old_style = [names[i] for i in mapped if leaves[i].shape == (2,) and leaves[i].dtype == np.uint32]
+    size = _common_size({names[i]: (leaves[i].shape[a], a) for i, a in mapped.items()}, old_style, caller)
     columns = [jnp.moveaxis(jnp.asarray(leaves[i]), axis, 0) for i, axis in mapped.items()]
     columns += [jax.random.split(leaves[i], size) for i in keys]
     shared = [None if i in mapped else from_numpy(x) for i, x in enumerate(leaves)]
@@ -68,8 +60,8 @@ def split(
         given = dict(zip([*mapped, *keys], example, strict=True))
         values = [given.get(i, x) for i, x in enumerate(shared)]
         count = len(positional)
-        return args_tree.unflatten(values[:count]), kwargs_tree.unflatten(
-            values[count:]
+        return jax.tree.unflatten(args_tree, values[:count]), jax.tree.unflatten(
+            kwargs_tree, values[count:]
         ) | untouched
 
     return Batch(size, columns, list(mapped.values()), rebuild, old_style)
@@ -105,9 +97,7 @@ def _axis_of_each_leaf(args: tuple[Any, ...], in_axes: Any, caller: str) -> list
 
     def spread(axis: Any, subtree: Any) -> None:
         if axis is not None and (isinstance(axis, bool) or not isinstance(axis, int | np.integer)):
-            raise TypeError(
-                f"{caller}: in_axes holds {axis!r}. Each entry must be an integer or None."
-            )
+            raise TypeError(f"{caller}: in_axes holds {axis!r}. Each entry must be an integer or None.")
         axes.extend([axis] * len(jax.tree.leaves(subtree)))
 
     try:

@@ -51,9 +51,7 @@ def probe(m: int) -> Probe:
     return Probe(jnp.zeros(m), jnp.zeros(m))
 
 
-def dense(
-    h: ArrayLike, w: ArrayLike, b: ArrayLike | None = None, *, probe: Probe | None = None
-) -> jax.Array:
+def dense(h: ArrayLike, w: ArrayLike, b: ArrayLike | None = None, *, probe: Probe | None = None) -> jax.Array:
     """`h @ w + b`, whose backward pass also reports activation and cotangent norms.
 
     Args:
@@ -90,9 +88,7 @@ def _emit_norms(dtype: Any, activation: jax.Array, cotangent: jax.Array) -> Prob
 
 def _check_probe(h: jax.Array, z: jax.Array, probe: Probe) -> None:
     if not isinstance(probe, Probe):
-        raise TypeError(
-            f"dense: probe is a {type(probe).__name__}. Make one with pergrad.probe(m)."
-        )
+        raise TypeError(f"dense: probe is a {type(probe).__name__}. Make one with pergrad.probe(m).")
     if h.ndim != 2 or z.ndim != 2:
         raise ValueError(
             f"dense: a probe needs h of shape [m, p] and w of shape [p, q], but h has shape {h.shape} "

@@ -48,14 +48,11 @@ class Report:
         for row in self.rows:
             blame = f"{row.primitive} at {os.path.basename(row.source)}" if row.source else ""
             count = "-" if row.positions is None else str(row.positions)
-            table.append(
-                (row.path or "params", str(row.shape), row.method, count, _size(row.bytes), blame)
-            )
+            table.append((row.path or "params", str(row.shape), row.method, count, _size(row.bytes), blame))
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
             "  ".join(
-                f"{cell:{side}{width}}"
-                for cell, side, width in zip(cells, "<<<>><", widths, strict=True)
+                f"{cell:{side}{width}}" for cell, side, width in zip(cells, "<<<>><", widths, strict=True)
             ).rstrip()
             for cells in table
         ]
@@ -86,15 +83,13 @@ def explain(
     """
     transform = Transform("explain", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
 
-    def report(
-        params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any
-    ) -> Report:
+    def report(params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any) -> Report:
         leaves, tree = jax.tree.flatten((params, args, kwargs, example_weights))
         abstract = {i: x for i, x in enumerate(leaves) if isinstance(x, jax.ShapeDtypeStruct)}
         reports = []
 
         def trace(tracers: dict[int, Any]) -> None:
-            given = tree.unflatten([tracers.get(i, x) for i, x in enumerate(leaves)])
+            given = jax.tree.unflatten(tree, [tracers.get(i, x) for i, x in enumerate(leaves)])
             call = given if abstract else (params, args, kwargs, example_weights)
             reports.append(transform.solve(partial(_report, transform), *call))
 
@@ -108,12 +103,8 @@ def _report(transform: Transform, problem: Problem) -> Report:
     params, columns, weights, backward, _ = problem
     examples, rows = transform.examples_at_once(len(weights)), []
     grads = backward.factored(columns, weights).grads
-    for path, leaf, plan, factored in zip(
-        params.paths, backward.leaves, backward.plans, grads, strict=True
-    ):
-        held = sum(
-            x.size * x.dtype.itemsize for x in jax.tree.leaves([h.parts for h in factored.held])
-        )
+    for path, leaf, plan, factored in zip(params.paths, backward.leaves, backward.plans, grads, strict=True):
+        held = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves([h.parts for h in factored.held]))
         step = plan.stopped_by
         counted = leaf.blocks and not plan.formed and step is None
         rows.append(

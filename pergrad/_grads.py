@@ -21,7 +21,7 @@ def materialize(grads: Any) -> Any:
     This is what `vmap(grad)` gives, and it takes as much memory.
     """
     leaves, tree = flatten(grads, "materialize")
-    return tree.unflatten([leaf.gradients() for leaf in leaves])
+    return jax.tree.unflatten(tree, [leaf.gradients() for leaf in leaves])
 
 
 def weighted_sum(grads: Any, weights: ArrayLike) -> Any:
@@ -34,7 +34,7 @@ def weighted_sum(grads: Any, weights: ArrayLike) -> Any:
     leaves, tree = flatten(grads, "weighted_sum")
     weights = check_weights(weights, len(leaves[0].weight), "weighted_sum: weights")
     totals = [leaf.total(_times(leaf.weight, weights)) for leaf in leaves]
-    return tree.unflatten(in_own_dtypes(totals, leaves))
+    return jax.tree.unflatten(tree, in_own_dtypes(totals, leaves))
 
 
 def _times(own: jax.Array, weights: jax.Array) -> jax.Array:
@@ -42,12 +42,10 @@ def _times(own: jax.Array, weights: jax.Array) -> jax.Array:
     return own.astype(dtype) * weights.astype(dtype)
 
 
-def rescaled_totals(
-    rule: _rescale.Rule | None, leaves: Sequence[Factored], tree: Any
-) -> list[jax.Array]:
+def rescaled_totals(rule: _rescale.Rule | None, leaves: Sequence[Factored], tree: Any) -> list[jax.Array]:
     """The sum of each leaf's rescaled gradients, in float32 or wider."""
     coefficients = _rescale.coefficients(
-        rule, tree.unflatten([leaf.norm for leaf in leaves]), leaves[0].weight
+        rule, jax.tree.unflatten(tree, [leaf.norm for leaf in leaves]), leaves[0].weight
     )
     return [leaf.total(c) for leaf, c in zip(leaves, coefficients, strict=True)]
 
@@ -81,12 +79,7 @@ NOT_SUMMED = (
 
 def _checked(x: Any, what: str) -> Factored:
     if isinstance(x, Factored):
-        if (
-            not is_key(x.seal)
-            or not is_inexact(x.unit)
-            or x.unit.dtype != jnp.float32
-            or x.unit.ndim != 1
-        ):
+        if not is_key(x.seal) or not is_inexact(x.unit) or x.unit.dtype != jnp.float32 or x.unit.ndim != 1:
             raise TypeError(
                 f"{what} was changed by a map over its factors, or has an extra axis from vmap. Apply "
                 "pergrad's functions first, inside any vmap, and map over their result."
@@ -97,7 +90,5 @@ def _checked(x: Any, what: str) -> Factored:
     values = jnp.asarray(x)
     whole = whole_block(values.shape[1:], values.dtype)
     held = block.hold_formed(whole, values)
-    leaf = Leaf(
-        values.shape[1:], values.dtype, jax.P(*tuple(_sharding.spec_of(values))[1:]), (whole,)
-    )
+    leaf = Leaf(values.shape[1:], values.dtype, jax.P(*tuple(_sharding.spec_of(values))[1:]), (whole,))
     return sealed(leaf, [held], jnp.ones_like(held.norm))

@@ -43,20 +43,14 @@ class Loss:
             jaxpr, (_, aux) = self._jaxpr(params, batch)
         except (TypeError, ValueError, IndexError) as error:
             if batch.old_style_keys and "key" in str(error).lower():
-                raise TypeError(
-                    f"{self.caller}: {old_style_key_advice(batch.old_style_keys)}"
-                ) from error
+                raise TypeError(f"{self.caller}: {old_style_key_advice(batch.old_style_keys)}") from error
             raise
         program = from_jaxpr(jaxpr)
         leaves, own_keys, example = _inputs(program, params)
         self._check_own_keys(program, own_keys)
-        _sharding.check_collectives(
-            program, jaxpr.effects, params.leaves, batch.columns, self.caller
-        )
+        _sharding.check_collectives(program, jaxpr.effects, params.leaves, batch.columns, self.caller)
         if self.keep_batch_dim:
-            self._check_mixing(
-                params, batch, mixing.marker_size(from_jaxpr(jaxpr, values_only=True))
-            )
+            self._check_mixing(params, batch, mixing.marker_size(from_jaxpr(jaxpr, values_only=True)))
         return Traced(program, leaves, example, jax.tree.structure(aux))
 
     def _jaxpr(self, params: Params, batch: Batch, size: int | None = None) -> tuple[Any, Any]:
@@ -66,9 +60,7 @@ class Loss:
             if self.keep_batch_dim and size is None:
                 example = [*map(jnp.expand_dims, example, batch.axes), *example[len(batch.axes) :]]
             args, kwargs = batch.rebuild(example)
-            loss, aux = self._split_aux(
-                self.function(params.rebuild(leaves, own_keys), *args, **kwargs)
-            )
+            loss, aux = self._split_aux(self.function(params.rebuild(leaves, own_keys), *args, **kwargs))
             return (self._scalar(loss), aux) if size is None else (loss, None)
 
         example = [_sharding.one_example(column) for column in batch.columns]
@@ -151,6 +143,4 @@ def _inputs(program: Body, params: Params) -> tuple[list[Value], list[Value], li
 def _describe(result: Any) -> str:
     if hasattr(result, "shape"):
         return f"an array of shape {result.shape}"
-    return f"a {type(result).__name__}" + (
-        f" of {len(result)}" if isinstance(result, tuple | list) else ""
-    )
+    return f"a {type(result).__name__}" + (f" of {len(result)}" if isinstance(result, tuple | list) else "")

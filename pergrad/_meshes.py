@@ -50,10 +50,7 @@ class Home:
 
         totals = self._back(lambda: list(map(one, totals, self.leaves)), totals)
         with jax.sharding.use_abstract_mesh(self.mesh):
-            return [
-                _sharding.alike(x.astype(w.dtype), w)
-                for x, w in zip(totals, self.leaves, strict=True)
-            ]
+            return [_sharding.alike(x.astype(w.dtype), w) for x, w in zip(totals, self.leaves, strict=True)]
 
     def rows(self, tree: Any) -> Any:
         """For arrays that have one row for each example."""

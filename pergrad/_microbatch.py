@@ -49,9 +49,7 @@ def in_microbatches(
         return jax.tree.map(jnp.add, totals, more), rows
 
     steps = jnp.arange(count)
-    totals, rows = lax.scan(
-        step, transport.zeros(transport.result_types(microbatch, steps[0])[0]), steps
-    )
+    totals, rows = lax.scan(step, transport.zeros(transport.result_types(microbatch, steps[0])[0]), steps)
 
     def in_order(x: jax.Array) -> jax.Array:
         return jnp.moveaxis(x, 0, 1).reshape(size * count, *x.shape[2:])[:m]

@@ -35,7 +35,7 @@ def noise_scale(summed_grads: Any, stats: Stats) -> NoiseScale:
     m = len(stats.norm)
     if m < 2:
         raise ValueError(f"noise_scale: the batch has {m} examples. A variance needs at least 2.")
-    if jax.tree.structure(summed_grads) != jax.tree.structure(stats.squared):
+    if len(jax.tree.leaves(summed_grads)) != len(jax.tree.leaves(stats.squared)):
         raise ValueError(
             "noise_scale: summed_grads does not have the structure of params. Pass both results of "
             "pergrad.grad(loss_fn), and not factored gradients."
@@ -43,10 +43,7 @@ def noise_scale(summed_grads: Any, stats: Stats) -> NoiseScale:
     # E‖g_j‖² = signal + noise, and E‖mean of m‖² = signal + noise / m.
     one = jnp.mean(stats.norm**2)
     mean = (
-        sum(
-            abs_squared(jnp.asarray(x)).sum().astype(one.dtype)
-            for x in jax.tree.leaves(summed_grads)
-        )
+        sum(abs_squared(jnp.asarray(x)).sum().astype(one.dtype) for x in jax.tree.leaves(summed_grads))
         / float(m) ** 2
     )
     return NoiseScale(signal=(m * mean - one) / (m - 1), noise=(one - mean) * m / (m - 1))

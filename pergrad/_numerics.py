@@ -16,9 +16,7 @@ EXACT = lax.Precision.HIGHEST
 def wide_dtype(dtype: Any) -> np.dtype[Any]:
     """`dtype`, or float32 if that is wider."""
     dtype = np.dtype(dtype)
-    return (
-        dtype if jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize >= 4 else np.dtype("float32")
-    )
+    return dtype if jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize >= 4 else np.dtype("float32")
 
 
 def real_dtype(dtype: Any) -> np.dtype[Any]:

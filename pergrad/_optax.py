@@ -1,6 +1,6 @@
 """The optax transformations. Each goes first in a chain."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +10,10 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from pergrad import _grads, _sharding
-from pergrad._factors.leaf import Factored, is_factored
 from pergrad._numerics import real_dtype, widen
-from pergrad._params import is_inexact, is_key
+from pergrad._params import as_typed_key
 from pergrad._rescale import Rule, check_rule, check_scalar
+from pergrad._updates import Shapes
 
 
 class NoiseState(NamedTuple):
@@ -33,7 +33,7 @@ def scale_by_example_norm(rule: Rule) -> optax.GradientTransformationExtraArgs:
     `vmap(grad)`. An example whose gradient is not finite contributes zero.
     """
     check_rule(rule, "scale_by_example_norm")
-    shapes = _Shapes("scale_by_example_norm")
+    shapes = Shapes("scale_by_example_norm")
 
     def init(params: Any) -> optax.EmptyState:
         shapes.remember(params)
@@ -43,7 +43,7 @@ def scale_by_example_norm(rule: Rule) -> optax.GradientTransformationExtraArgs:
         leaves, tree = shapes.per_example(updates, params)
         count = max(len(leaves[0].norm), 1)
         means = [total / count for total in _grads.rescaled_totals(rule, leaves, tree)]
-        return tree.unflatten(_grads.in_own_dtypes(means, leaves)), state
+        return jax.tree.unflatten(tree, _grads.in_own_dtypes(means, leaves)), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -63,9 +63,7 @@ def dp_aggregate(
       expected_batch_size: a constant. The actual size of a sampled batch is private.
       key: a PRNG key. The guarantee holds only while it is secret, as is the optimiser's state.
     """
-    init, add_noise, shapes = _mechanism(
-        "dp_aggregate", rule, noise_multiplier, expected_batch_size, key
-    )
+    init, add_noise, shapes = _mechanism("dp_aggregate", rule, noise_multiplier, expected_batch_size, key)
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         leaves, tree = shapes.per_example(updates, params)
@@ -75,8 +73,8 @@ def dp_aggregate(
                 "device would add noise of its own. Use pergrad.grad(loss_fn, rule), then "
                 "jax.lax.psum, then pergrad.add_dp_noise."
             )
-        noisy, state = add_noise(tree.unflatten(_grads.rescaled_totals(rule, leaves, tree)), state)
-        return tree.unflatten(_grads.in_own_dtypes(jax.tree.leaves(noisy), leaves)), state
+        noisy, state = add_noise(jax.tree.unflatten(tree, _grads.rescaled_totals(rule, leaves, tree)), state)
+        return jax.tree.unflatten(tree, _grads.in_own_dtypes(jax.tree.leaves(noisy), leaves)), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -89,9 +87,7 @@ def add_dp_noise(
     The arguments are those of `dp_aggregate`. Only the rule's sensitivity is used, so the guarantee
     holds only if `grad` had the same rule.
     """
-    init, add_noise, shapes = _mechanism(
-        "add_dp_noise", rule, noise_multiplier, expected_batch_size, key
-    )
+    init, add_noise, shapes = _mechanism("add_dp_noise", rule, noise_multiplier, expected_batch_size, key)
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         shapes.check_summed(updates, params)
@@ -103,9 +99,7 @@ def add_dp_noise(
 
 def _mechanism(
     caller: str, rule: Any, multiplier: Any, batch_size: Any, key: Any
-) -> tuple[
-    Callable[..., NoiseState], Callable[[Any, NoiseState], tuple[Any, NoiseState]], "_Shapes"
-]:
+) -> tuple[Callable[..., NoiseState], Callable[[Any, NoiseState], tuple[Any, NoiseState]], Shapes]:
     check_rule(rule, caller)
     if getattr(rule, "sensitivity", None) is None:
         raise TypeError(
@@ -114,7 +108,7 @@ def _mechanism(
         )
     check_scalar(multiplier, f"{caller}: noise_multiplier")
     check_scalar(batch_size, f"{caller}: expected_batch_size", positive=True)
-    key, shapes = as_typed_key(key, caller), _Shapes(caller)
+    key, shapes = as_typed_key(key, caller), Shapes(caller)
 
     def init(params: Any) -> NoiseState:
         shapes.remember(params)
@@ -127,10 +121,9 @@ def _mechanism(
         current = jax.random.wrap_key_data(jnp.asarray(state.key), impl=jax.random.key_impl(key))
         keys = jax.random.split(current, len(leaves) + 1)
         noisy = [
-            _noisy_mean(x, keys[i], multiplier, sensitivity, batch_size)
-            for i, x in enumerate(leaves, 1)
+            _noisy_mean(x, keys[i], multiplier, sensitivity, batch_size) for i, x in enumerate(leaves, 1)
         ]
-        return tree.unflatten(noisy), NoiseState(jax.random.key_data(keys[0]))
+        return jax.tree.unflatten(tree, noisy), NoiseState(jax.random.key_data(keys[0]))
 
     return init, add_noise, shapes
 
@@ -149,70 +142,4 @@ def _noisy_mean(summed: Any, key: jax.Array, *scalars: ArrayLike) -> jax.Array:
         return jax.random.normal(key, summed.shape, dtype)
 
     deviation = jnp.where(multiplier == 0, 0, multiplier * sensitivity).astype(summed.dtype)
-    return (summed + deviation * _sharding.automatic(draw, spec)(key)) / batch_size.astype(
-        summed.dtype
-    )
-
-
-def as_typed_key(key: Any, caller: str) -> jax.Array:
-    if not is_key(key) and getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1:
-        key = jax.random.wrap_key_data(jnp.asarray(key))
-    if not is_key(key) or key.shape != ():
-        raise TypeError(
-            f"{caller}: key is {key!r}. Pass one PRNG key, such as jax.random.key(seed)."
-        )
-    typed: jax.Array = key
-    return typed
-
-
-class _Shapes:
-    """Tells per-example gradients from summed ones, which as plain arrays differ only in shape.
-
-    `update` may be called without params, so the shapes that `init` saw are remembered here. They
-    serve only for this check, and stay out of the state that users store.
-    """
-
-    def __init__(self, caller: str) -> None:
-        self._caller = caller
-        self._seen: list[list[tuple[int, ...]]] = []
-
-    def remember(self, params: Any) -> None:
-        if (shapes := _float_shapes(params)) not in self._seen:
-            self._seen.append(shapes)
-
-    def per_example(self, updates: Any, params: Any) -> tuple[list[Factored], Any]:
-        given = jax.tree.leaves(updates, is_leaf=is_factored)
-        if not all(map(is_factored, given)):
-            if params is None and not self._seen:
-                raise ValueError(
-                    f"{self._caller}: without params, plain arrays cannot be told from summed gradients. "
-                    "Pass params to update, or use pergrad.per_example_grads."
-                )
-            shapes = [
-                x.leaf.shape if is_factored(x) else jnp.shape(x)[1:] if jnp.ndim(x) else None
-                for x in given
-            ]
-            if shapes not in self._expected(params):
-                raise ValueError(
-                    f"{self._caller}: the updates do not have the shapes of params after an example axis. {_grads.NOT_SUMMED}"
-                )
-        return _grads.flatten(updates, self._caller)
-
-    def check_summed(self, updates: Any, params: Any) -> None:
-        given, expected = jax.tree.leaves(updates, is_leaf=is_factored), self._expected(params)
-        if any(map(is_factored, given)) or (
-            expected
-            and [len(s) for s in _float_shapes(given)]
-            not in [[len(s) for s in e] for e in expected]
-        ):
-            raise ValueError(
-                f"{self._caller}: the updates must be a sum with the shapes of params, from "
-                "pergrad.grad(loss_fn, rule). For per-example gradients, use pergrad.dp_aggregate."
-            )
-
-    def _expected(self, params: Any) -> Sequence[Sequence[tuple[int, ...] | None]]:
-        return self._seen if params is None else [_float_shapes(params)]
-
-
-def _float_shapes(tree: Any) -> list[tuple[int, ...]]:
-    return [tuple(x.shape) for x in jax.tree.leaves(tree) if is_inexact(x)]
+    return (summed + deviation * _sharding.automatic(draw, spec)(key)) / batch_size.astype(summed.dtype)

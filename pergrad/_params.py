@@ -34,7 +34,16 @@ def is_array(x: Any) -> bool:
 
 
 def is_key(x: Any) -> bool:
-    return is_array(x) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    return is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def as_typed_key(key: Any, caller: str) -> jax.Array:
+    if not is_key(key) and getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    if not is_key(key) or key.shape != ():
+        raise TypeError(f"{caller}: key is {key!r}. Pass one PRNG key, such as jax.random.key(seed).")
+    typed: jax.Array = key
+    return typed
 
 
 def is_inexact(x: Any) -> bool:
@@ -68,7 +77,7 @@ def split(params: Any, caller: str, move: Callable[[Any], Any]) -> Params:
 
     def rebuild(leaves: Sequence[Any], own_keys: Sequence[Any]) -> Any:
         return nnx.merge(
-            graph, inner.rebuild(leaves, ()), key_tree.unflatten(own_keys), rest, copy=True
+            graph, inner.rebuild(leaves, ()), jax.tree.unflatten(key_tree, own_keys), rest, copy=True
         )
 
     return Params(inner.leaves, inner.paths, own_keys, rebuild, inner.like)
@@ -95,7 +104,7 @@ def _split_tree(params: Any, caller: str) -> Params:
 
     def fill(values: Sequence[Any], others: Sequence[Any]) -> Any:
         given = dict(zip(chosen, values, strict=True))
-        return tree.unflatten([given.get(i, other) for i, other in enumerate(others)])
+        return jax.tree.unflatten(tree, [given.get(i, other) for i, other in enumerate(others)])
 
     carried = [x if is_inexact(x) else from_numpy(x) for _, x in items]
     return Params(
@@ -112,8 +121,4 @@ def _may_train(params: Any) -> list[bool]:
     nnx = sys.modules.get("flax.nnx")
     variable, param = (nnx.Variable, nnx.Param) if nnx else ((), ())
     nodes = jax.tree.leaves(params, is_leaf=lambda x: isinstance(x, variable))
-    return [
-        isinstance(n, param) or not isinstance(n, variable)
-        for n in nodes
-        for _ in jax.tree.leaves(n)
-    ]
+    return [isinstance(n, param) or not isinstance(n, variable) for n in nodes for _ in jax.tree.leaves(n)]

@@ -54,9 +54,7 @@ def plan_leaves(leaves: Sequence[Value], sites: Sequence[Site]) -> list[LeafPlan
 def _plan_leaf(leaf: Value, sources: Sequence[Source]) -> LeafPlan:
     uses = [site.use(site.pieces[piece]) for site, piece in sources]
     size = prod(leaf.shape)
-    unruled = [
-        (s.site, use) for s, use in zip(sources, uses, strict=True) if s.site.reading.on_operand
-    ]
+    unruled = [(s.site, use) for s, use in zip(sources, uses, strict=True) if s.site.reading.on_operand]
     stopped_by = max(unruled, key=lambda pair: pair[1].layout.size)[0].step if unruled else None
 
     def formed(blamed: Step | None) -> LeafPlan:
@@ -78,9 +76,7 @@ def _plan_leaf(leaf: Value, sources: Sequence[Source]) -> LeafPlan:
     direct = sum(feed.block.layout.size for feed in feeds if feed.block.method == "direct")
     blamed = stopped_by if direct and 2 * read > direct else None
     # Tapping a product of parameters would copy the other parameter for each example.
-    if 2 * direct > size and any(
-        s.site.shared_activation and not s.site.reading.on_operand for s in sources
-    ):
+    if 2 * direct > size and any(s.site.shared_activation and not s.site.reading.on_operand for s in sources):
         return formed(blamed)
     return LeafPlan(tuple(feeds), False, blamed)
 

@@ -25,9 +25,7 @@ def assign(prefix: Any, tree: Any, what: str) -> tuple[list[Any], list[int]]:
         names = _names(path)
         found = next((names[:n] for n in range(len(names) + 1) if names[:n] in numbers), None)
         if not jax.tree.leaves(leaf):
-            unused = {
-                key: i for key, i in unused.items() if key[: len(names)] != names and key != found
-            }
+            unused = {key: i for key, i in unused.items() if key[: len(names)] != names and key != found}
         elif found is None:
             raise ValueError(
                 f"{what} has no entry for params{jax.tree_util.keystr(path)}. Give a tree like "
@@ -48,6 +46,4 @@ def _names(path: tuple[Any, ...]) -> Names:
     # NNX wraps each array in a variable's `.value` in some trees and not in others.
     if path and path[-1] == jax.tree_util.GetAttrKey("value"):
         path = path[:-1]
-    return tuple(
-        next(getattr(key, f) for f in ("key", "name", "idx") if hasattr(key, f)) for key in path
-    )
+    return tuple(next(getattr(key, f) for f in ("key", "name", "idx") if hasattr(key, f)) for key in path)

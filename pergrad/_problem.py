@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-
 from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, NamedTuple, TypeVar
@@ -46,7 +45,7 @@ class Transform:
     def __post_init__(self) -> None:
         if not callable(self.loss_fn):
             raise TypeError(
-                f"{self.name}: loss_fn is a {type(self.loss_fn).__name__}. Pass a function loss_fn(params, *args)."
+                f"{self.name}: loss_fn is a {type(self.loss_fn).__name__}. Pass the loss function."
             )
         size = self.microbatch_size
         if size is not None and (
@@ -59,9 +58,7 @@ class Transform:
     def applying(self, solver: Callable[[Problem], Result]) -> Callable[..., Result]:
         """The function that users call."""
 
-        def transformed(
-            params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any
-        ) -> Result:
+        def transformed(params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any) -> Result:
             return self.solve(solver, params, args, kwargs, example_weights)
 
         return transformed
@@ -76,21 +73,11 @@ class Transform:
     ) -> Result:
         """Set up one call, and hand it to `solver` on a mesh where it can run."""
 
-        def take_apart(
-            move: Callable[[Any], Any],
-        ) -> tuple[_params.Params, _batch.Batch, jax.Array]:
+        def take_apart(move: Callable[[Any], Any]) -> tuple[_params.Params, _batch.Batch, jax.Array]:
             split = _params.split(params, self.name, move)
             batch = _batch.split(args, kwargs, self.in_axes, self.name, move)
-            weights = (
-                jnp.ones(batch.size, jnp.float32)
-                if example_weights is None
-                else move(example_weights)
-            )
-            return (
-                split,
-                batch,
-                _batch.check_weights(weights, batch.size, f"{self.name}: example_weights"),
-            )
+            weights = jnp.ones(batch.size, jnp.float32) if example_weights is None else move(example_weights)
+            return (split, batch, _batch.check_weights(weights, batch.size, f"{self.name}: example_weights"))
 
         split, batch, weights = take_apart(lambda x: x)
         mesh = _sharding.mesh_of([split.leaves, batch.columns])
@@ -109,11 +96,7 @@ class Transform:
                 return solver(self._problem(*take_apart(_meshes.move), home))
 
     def _problem(
-        self,
-        params: _params.Params,
-        batch: _batch.Batch,
-        weights: jax.Array,
-        home: _meshes.Home,
+        self, params: _params.Params, batch: _batch.Batch, weights: jax.Array, home: _meshes.Home
     ) -> Problem:
         *columns, weights = _sharding.align([*batch.columns, weights])
         # Under shard_map, the gradient of a replicated parameter is summed over the devices, which
@@ -131,11 +114,7 @@ class Transform:
     def _warn_of_size(self, params: _params.Params, backward: Backward, examples: int) -> None:
         for path, leaf, plan in zip(params.paths, backward.leaves, backward.plans, strict=True):
             held = examples * prod(leaf.shape) * leaf.dtype.itemsize
-            if (
-                plan.stopped_by is not None
-                and held > _WARN_ABOVE_BYTES
-                and path not in self._warned
-            ):
+            if plan.stopped_by is not None and held > _WARN_ABOVE_BYTES and path not in self._warned:
                 self._warned.add(path)
                 warnings.warn(
                     f"{self.name}: params{path} will hold {held / 2**30:.1f} GiB of per-example gradients, "

@@ -61,12 +61,10 @@ class _ClipPerLayer(_NormRule):
             )
             for group in dict.fromkeys(groups)
         }
-        return tree.unflatten([clipped[group] for group in groups])
+        return jax.tree.unflatten(tree, [clipped[group] for group in groups])
 
     def sensitivity(self, params: Any) -> jax.Array:
-        bounds, groups = assign(
-            self.bounds, floating_only(trainable(params)), "clip_per_layer: bounds"
-        )
+        bounds, groups = assign(self.bounds, floating_only(trainable(params)), "clip_per_layer: bounds")
         return joint_norm([jnp.asarray(bounds[group], float) for group in dict.fromkeys(groups)])
 
 
@@ -162,9 +160,7 @@ def coefficients(rule: Rule | None, norms: Any, weights: jax.Array) -> list[jax.
         factors, remaining = rule.coefficients(norms, weights), jnp.ones_like(weights)
     else:
         # A rule sees a dropped example as one without a gradient, so no NaN can spread from it.
-        factors = rule(
-            jax.tree.map(lambda n: jnp.where(keep, n * weights.astype(n.dtype), 0) ** 2, norms)
-        )
+        factors = rule(jax.tree.map(lambda n: jnp.where(keep, n * weights.astype(n.dtype), 0) ** 2, norms))
         remaining = weights
     values, groups = assign(factors, norms, "the rule's result")
 

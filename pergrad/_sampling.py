@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from pergrad._numerics import widen
-from pergrad._optax import as_typed_key
+from pergrad._params import as_typed_key
 
 
 def importance_sample(key: jax.Array, norms: ArrayLike, n: int) -> tuple[jax.Array, jax.Array]:
@@ -33,12 +33,8 @@ def importance_sample(key: jax.Array, norms: ArrayLike, n: int) -> tuple[jax.Arr
         )
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"importance_sample: n is {n!r}. Pass a positive Python integer.")
-    if not isinstance(norms, jax.core.Tracer) and np.any(
-        np.isfinite(norms) & (np.asarray(norms) < 0)
-    ):
-        raise ValueError(
-            f"importance_sample: norms holds {np.nanmin(norms)}. Norms cannot be negative."
-        )
+    if not isinstance(norms, jax.core.Tracer) and np.any(np.isfinite(norms) & (np.asarray(norms) < 0)):
+        raise ValueError(f"importance_sample: norms holds {np.nanmin(norms)}. Norms cannot be negative.")
     finite = jnp.isfinite(norms)
     mass = jnp.where(finite, abs(widen(norms)), 0)
     # Dividing the roots keeps both the sum and the reciprocal of a huge norm in range.

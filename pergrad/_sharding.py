@@ -58,11 +58,7 @@ def _retyped(x: Any, shape: Sequence[int], spec: Sequence[Any]) -> jax.ShapeDtyp
     aval = jax.typeof(x)
     sharding = None if aval.sharding.mesh.empty else aval.sharding.update(spec=jax.P(*spec))
     return jax.ShapeDtypeStruct(
-        shape,
-        aval.dtype,
-        sharding=sharding,
-        weak_type=aval.weak_type,
-        manual_axis_type=aval.manual_axis_type,
+        shape, aval.dtype, sharding=sharding, weak_type=aval.weak_type, manual_axis_type=aval.manual_axis_type
     )
 
 
@@ -74,9 +70,7 @@ def automatic(function: Callable[..., Any], spec: jax.P) -> Callable[..., Any]:
         if not mesh.explicit_axes:
             return function(*args)
         with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=spec)(
-                *args
-            )
+            return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=spec)(*args)
 
     return call
 
@@ -93,9 +87,7 @@ def alike(gradient: jax.Array, parameter: jax.Array) -> jax.Array:
 
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The manual mesh axes along which the devices hold different values."""
-    return frozenset(
-        axis for x in jax.tree.leaves(tree) for axis in jax.typeof(x).manual_axis_type.varying
-    )
+    return frozenset(axis for x in jax.tree.leaves(tree) for axis in jax.typeof(x).manual_axis_type.varying)
 
 
 def vary(x: jax.Array, axes: Iterable[Any]) -> jax.Array:
@@ -115,9 +107,7 @@ def norm_across(norm: jax.Array, axes: Sequence[Any]) -> jax.Array:
     return scale * safe_sqrt(lax.psum((norm / scale) ** 2, tuple(axes)))
 
 
-def check_collectives(
-    program: Body, effects: Iterable[Any], leaves: Any, columns: Any, caller: str
-) -> None:
+def check_collectives(program: Body, effects: Iterable[Any], leaves: Any, columns: Any, caller: str) -> None:
     """Refuse a collective that could carry one example's cotangent into another's gradient."""
     outside = {effect.name for effect in effects if hasattr(effect, "name")}
     if not outside:
@@ -137,11 +127,7 @@ def check_collectives(
 
 def fit(size: int, rows: jax.Array) -> int:
     """`size`, rounded to a whole number of examples for each device that explicitly shards `rows`."""
-    devices = (
-        len(rows) // jax.typeof(rows).sharding.shard_shape(rows.shape)[0]
-        if any(spec_of(rows))
-        else 1
-    )
+    devices = len(rows) // jax.typeof(rows).sharding.shard_shape(rows.shape)[0] if any(spec_of(rows)) else 1
     return max(size // devices, 1) * devices
 
 
@@ -154,7 +140,5 @@ def align(columns: Sequence[jax.Array]) -> list[jax.Array]:
     """Shard all the example axes alike, as `vmap` requires."""
     axes = varying_axes(columns)
     if any(examples := explicit_examples(columns)):
-        columns = [
-            jax.reshard(x, prepend(examples, jax.P(*tuple(spec_of(x))[1:]))) for x in columns
-        ]
+        columns = [jax.reshard(x, prepend(examples, jax.P(*tuple(spec_of(x))[1:]))) for x in columns]
     return [vary(x, axes) for x in columns]

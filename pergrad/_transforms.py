@@ -67,9 +67,7 @@ def grad_norms(
         def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[None, Stats]:
             return None, _stats(problem.params, problem.backward.factored(columns, weights))
 
-        return problem.home.rows(
-            in_microbatches(run, problem.columns, problem.weights, microbatch_size)[1]
-        )
+        return problem.home.rows(in_microbatches(run, problem.columns, problem.weights, microbatch_size)[1])
 
     return transform.applying(solver)
 
@@ -129,11 +127,7 @@ def grad(
 
 
 def per_example_grads(
-    loss_fn: Callable[..., Any],
-    *,
-    in_axes: Any = 0,
-    keep_batch_dim: bool = True,
-    has_aux: bool = False,
+    loss_fn: Callable[..., Any], *, in_axes: Any = 0, keep_batch_dim: bool = True, has_aux: bool = False
 ) -> Callable[..., tuple[Any, Stats]]:
     """Every example's gradient, in factored form: about the size of the activations.
 
@@ -149,20 +143,12 @@ def per_example_grads(
 
     def solver(problem: Problem) -> tuple[Any, Stats]:
         result = problem.backward.factored(problem.columns, problem.weights)
-        return problem.home.rows(
-            (problem.params.like(result.grads), _stats(problem.params, result))
-        )
+        return problem.home.rows((problem.params.like(result.grads), _stats(problem.params, result)))
 
     return transform.applying(solver)
 
 
 def _stats(params: Params, result: Result) -> Stats:
     norms = [grads.norm for grads in result.grads]
-    dense = {
-        path: g.probe()
-        for path, g in zip(params.paths, result.grads, strict=True)
-        if g.leaf.is_outer
-    }
-    return Stats(
-        result.loss, joint_norm(norms), params.like([n**2 for n in norms]), dense, result.aux
-    )
+    dense = {path: g.probe() for path, g in zip(params.paths, result.grads, strict=True) if g.leaf.is_outer}
+    return Stats(result.loss, joint_norm(norms), params.like([n**2 for n in norms]), dense, result.aux)

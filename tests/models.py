@@ -18,9 +18,7 @@ METHODS = {
 
 def loss(p, batch):
     h = p["tied"][batch["tokens"]] + p["positions"][batch["tokens"] // 2] + batch["x"]
-    h = lax.conv_general_dilated(
-        h, p["kernel"], (1,), "SAME", dimension_numbers=("NWC", "WIO", "NWC")
-    )
+    h = lax.conv_general_dilated(h, p["kernel"], (1,), "SAME", dimension_numbers=("NWC", "WIO", "NWC"))
     h, _ = lax.scan(lambda h, w: (jnp.sin(h @ w), None), jnp.sin(h + p["bias"]), p["stack"])
     outputs = h @ p["tied"].T, h @ p["narrow"], h.mean(1) @ p["head"]
     return sum(jnp.sin(z).real.mean() for z in outputs)

@@ -28,9 +28,7 @@ class Builder:
     def leaf(self, shape):
         """A new leaf, or an old one that is sliced or reshaped to fit."""
         sliceable = [
-            n
-            for n, s in self.shapes.items()
-            if len(s) == len(shape) and np.all(np.array(s) >= shape)
+            n for n, s in self.shapes.items() if len(s) == len(shape) and np.all(np.array(s) >= shape)
         ]
         reshapeable = [n for n, s in self.shapes.items() if prod(s) == prod(shape)]
         if sliceable + reshapeable and self.number(0, 3):
@@ -123,15 +121,13 @@ class Builder:
 
     def heads(self, p, q, _):
         w = self.view((2, p, q // 2))
-        return lambda params, h, ids: jnp.tanh(jnp.einsum("tp,apk->tak", h, w(params))).reshape(
-            -1, q
-        )
+        return lambda params, h, ids: jnp.tanh(jnp.einsum("tp,apk->tak", h, w(params))).reshape(-1, q)
 
     def experts(self, p, q, _):
         w = self.view((2, p // 2, q // 2))
-        return lambda params, h, ids: jnp.einsum(
-            "tep,epq->teq", h.reshape(len(h), 2, -1), w(params)
-        ).reshape(-1, q)
+        return lambda params, h, ids: jnp.einsum("tep,epq->teq", h.reshape(len(h), 2, -1), w(params)).reshape(
+            -1, q
+        )
 
     def conv(self, p, q, _):
         groups, size = self.choose(1, 1, 2), self.number(1, 3)
@@ -184,14 +180,8 @@ class Builder:
         return jax.checkpoint(self.layer(p, q, depth))
 
     def cond(self, p, q, depth):
-        a, b, per_example = (
-            self.layer(p, q, depth),
-            self.layer(p, q, depth),
-            self.choose(True, True, False),
-        )
-        return lambda params, h, ids: lax.cond(
-            ids[0] % 2 == 0 if per_example else True, a, b, params, h, ids
-        )
+        a, b, per_example = (self.layer(p, q, depth), self.layer(p, q, depth), self.choose(True, True, False))
+        return lambda params, h, ids: lax.cond(ids[0] % 2 == 0 if per_example else True, a, b, params, h, ids)
 
     def shared(self, p, q, depth):
         inner, reverse = self.layer(p, q, depth), self.choose(False, True)
@@ -205,11 +195,7 @@ class Builder:
         return apply
 
     def stack(self, p, q, depth):
-        w, reverse, lookup = (
-            self.view((2, p, q)),
-            self.choose(False, True),
-            self.choose(False, True),
-        )
+        w, reverse, lookup = (self.view((2, p, q)), self.choose(False, True), self.choose(False, True))
 
         def apply(params, h, ids):
             def step(h, w):

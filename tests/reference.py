@@ -29,25 +29,16 @@ def example_grads(loss, params, *args, in_axes=0, keep_batch_dim=True):
     """A tree like params with float64 leaves `[m, ...]`."""
     axes = in_axes if isinstance(in_axes, tuple) else (in_axes,) * len(args)
     mapped = [
-        (x, a)
-        for arg, a in zip(args, axes, strict=True)
-        if a is not None
-        for x in jax.tree.leaves(arg)
+        (x, a) for arg, a in zip(args, axes, strict=True) if a is not None for x in jax.tree.leaves(arg)
     ]
     one = jax.jit(jax.grad(lambda *a: jnp.sum(loss(*a))))
 
     def pick(arg, axis, j):
         index = [j] if keep_batch_dim else j
-        return (
-            arg
-            if axis is None
-            else jax.tree.map(lambda x: np.take(np.asarray(x), index, axis), arg)
-        )
+        return arg if axis is None else jax.tree.map(lambda x: np.take(np.asarray(x), index, axis), arg)
 
     m = mapped[0][0].shape[mapped[0][1]]
-    each = [
-        one(params, *(pick(arg, a, j) for arg, a in zip(args, axes, strict=True))) for j in range(m)
-    ]
+    each = [one(params, *(pick(arg, a, j) for arg, a in zip(args, axes, strict=True))) for j in range(m)]
     return jax.tree.map(lambda *g: np.stack([wide(x) for x in g]), *each)
 
 
@@ -78,11 +69,7 @@ def assert_close(actual, expected, rtol=1e-5):
     for a, (path, e) in zip(actual, expected, strict=True):
         assert np.shape(a) == np.shape(e)
         error = total_norm(wide(a) - wide(e))
-        assert error <= rtol * max(total_norm(e), floor), (
-            jax.tree_util.keystr(path),
-            error,
-            total_norm(e),
-        )
+        assert error <= rtol * max(total_norm(e), floor), (jax.tree_util.keystr(path), error, total_norm(e))
 
 
 def methods(loss, params, *args, **options):
@@ -130,6 +117,4 @@ def assert_factored(loss, params, *args, m, **options):
     large = [(row, size) for row, size in zip(rows, sizes, strict=True) if 8 * size > max(sizes)]
     assert all(row.method != "direct" for row, _ in large), rows
     step = pergrad.grad(loss, pergrad.clip(1.0), **options)
-    assert memory(lambda p, *a: step(p, *a)[0], params, *args) < 4 * m * min(
-        size for _, size in large
-    )
+    assert memory(lambda p, *a: step(p, *a)[0], params, *args) < 4 * m * min(size for _, size in large)

@@ -33,9 +33,7 @@ def test_example(name, arguments, pattern, at_least, tmp_path, monkeypatch, caps
 
 
 def test_the_accountant_is_wired_right():
-    assert private_training.epsilon(150 / 60_000, 1.3, 15 * 400, 1e-5) == pytest.approx(
-        0.7242, abs=5e-5
-    )
+    assert private_training.epsilon(150 / 60_000, 1.3, 15 * 400, 1e-5) == pytest.approx(0.7242, abs=5e-5)
 
 
 def test_poisson_parts_hold_the_whole_sample():
@@ -51,9 +49,9 @@ def test_distilgpt2():
         rank_sentences.encode(tokenizer, rank_sentences.SENTENCES[1:5]),
     )
     methods = reference.methods(loss, params, *batch)
-    assert {
-        method for path, method in methods.items() if path.endswith(("kernel", "wte.embedding"))
-    } == {"gram"}
+    assert {method for path, method in methods.items() if path.endswith(("kernel", "wte.embedding"))} == {
+        "gram"
+    }
 
     stats = jax.jit(pergrad.grad_norms(loss))(params, *batch)
     one = jax.jit(jax.grad(loss))

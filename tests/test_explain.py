@@ -23,15 +23,7 @@ LINE = inspect.getsourcelines(loss)[1] + 2
 def test_rows_and_table_from_shapes_alone():
     report = pergrad.explain(loss)(PARAMS, struct(8, 4, dtype=jnp.int32))
     assert report.rows == (
-        (
-            "['squashed']",
-            (1024, 1024),
-            "direct",
-            None,
-            8 * 4 * 1024**2,
-            "tanh",
-            f"{__file__}:{LINE}",
-        ),
+        ("['squashed']", (1024, 1024), "direct", None, 8 * 4 * 1024**2, "tanh", f"{__file__}:{LINE}"),
         ("['table']", (9999, 512), "embedding", 4, 8 * 4 * 4 * 513, None, None),
         ("['w']", (512, 1024), "gram", 4, 8 * 4 * 4 * 1536, None, None),
     )

@@ -38,9 +38,9 @@ class Linen(nn.Module):
         embed = nn.Embed(50, 32)
         h = nn.GroupNorm(2)(nn.Conv(32, (3,), feature_group_count=2)(embed(tokens)))
         h = nn.ConvTranspose(32, (2,), padding="SAME")(h)
-        h, _ = nn.scan(
-            nn.remat(Block), variable_axes={"params": 0}, split_rngs={"params": True}, length=2
-        )()(h, None)
+        h, _ = nn.scan(nn.remat(Block), variable_axes={"params": 0}, split_rngs={"params": True}, length=2)()(
+            h, None
+        )
         h = nn.RNN(nn.GRUCell(32))(nn.RNN(nn.OptimizedLSTMCell(32))(h))
         return embed.attend(nn.Dense(32)(nn.RMSNorm()(h)))
 
@@ -50,9 +50,7 @@ def test_linen():
     params = jax.jit(model.init)(KEY, TOKENS)
 
     def loss(params, tokens):
-        return optax.softmax_cross_entropy_with_integer_labels(
-            model.apply(params, tokens), tokens
-        ).mean()
+        return optax.softmax_cross_entropy_with_integer_labels(model.apply(params, tokens), tokens).mean()
 
     assert_matrices_factored(loss, params, TOKENS)
     check(loss, params, TOKENS, expect={"params.Embed_0.embedding": "gram"})
@@ -94,18 +92,14 @@ def test_a_whole_nnx_module_trains_with_its_optimizer(factored):
     assert_matrices_factored(nnx_loss, model, TOKENS)
     assert methods(nnx_loss, model, TOKENS)["head.kernel.value"] == "outer"
     graph, before, rest = nnx.split(nnx.clone(model), nnx.Param, ...)
-    truth = reference.example_grads(
-        lambda p, t: nnx_loss(nnx.merge(graph, p, rest), t), before, TOKENS
-    )
+    truth = reference.example_grads(lambda p, t: nnx_loss(nnx.merge(graph, p, rest), t), before, TOKENS)
 
     first = pergrad.scale_by_example_norm(rule) if factored else optax.scale(1 / 4)
     optimizer = nnx.Optimizer(model, optax.chain(first, optax.sgd(4.0)), wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimizer):
-        transform = (
-            pergrad.per_example_grads(nnx_loss) if factored else pergrad.grad(nnx_loss, rule)
-        )
+        transform = pergrad.per_example_grads(nnx_loss) if factored else pergrad.grad(nnx_loss, rule)
         grads, stats = transform(model, TOKENS)
         optimizer.update(model, grads)
         return stats
@@ -184,9 +178,7 @@ def test_haiku():
 
     params = jax.jit(model.init)(KEY, TOKENS)
     assert_matrices_factored(model.apply, params, TOKENS)
-    check(
-        model.apply, params, TOKENS, expect={"embed.embeddings": "embedding", "linear.w": "outer"}
-    )
+    check(model.apply, params, TOKENS, expect={"embed.embeddings": "embedding", "linear.w": "outer"})
 
 
 def test_keras():

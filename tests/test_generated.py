@@ -31,9 +31,7 @@ def test_norms_and_weighted_sums_match_the_reference(program):
         return stats.squared, pergrad.weighted_sum(grads, weights)
 
     with jax.enable_x64():
-        truth = reference.example_grads(
-            program.loss, program.params, *program.batch, keep_batch_dim=False
-        )
+        truth = reference.example_grads(program.loss, program.params, *program.batch, keep_batch_dim=False)
         squared, summed = run(program.params, *program.batch)
         reference.assert_close(squared, reference.squared(truth), 1e-9)
         reference.assert_close(summed, reference.weighted(truth, weights), 1e-9)

@@ -36,8 +36,7 @@ def test_the_program_does_not_grow_with_the_batch():
 def test_memory_follows_the_microbatch(m):
     loss, params, batch = workloads.mlp(m, 64, abstract=True)
     assert (
-        memory(clipped(loss, microbatch_size=64), params, batch)
-        < memory(clipped(loss), params, batch) / 16
+        memory(clipped(loss, microbatch_size=64), params, batch) < memory(clipped(loss), params, batch) / 16
     )
 
 
@@ -65,11 +64,7 @@ def test_an_unrolled_recurrence_has_no_quadratic_cross_terms():
 
 
 def test_a_long_lookup_costs_neither_the_table_nor_pairs_of_positions():
-    table, tokens = (
-        jax.ShapeDtypeStruct((10**7, 8), "float32"),
-        jax.ShapeDtypeStruct((2, 50_000), "int32"),
-    )
+    table, tokens = (jax.ShapeDtypeStruct((10**7, 8), "float32"), jax.ShapeDtypeStruct((2, 50_000), "int32"))
     assert (
-        memory(pergrad.grad_norms(lambda e, i: jnp.sin(e[i]).sum()), table, tokens)
-        < 6 * 4 * 2 * 50_000 * 8
+        memory(pergrad.grad_norms(lambda e, i: jnp.sin(e[i]).sum()), table, tokens) < 6 * 4 * 2 * 50_000 * 8
     )

@@ -21,6 +21,4 @@ def test_bad_input():
     with pytest.raises(ValueError, match="at least 2"):
         pergrad.noise_scale(*GRAD(jnp.ones(3), jnp.ones((1, 3))))
     with pytest.raises(ValueError, match="not factored"):
-        pergrad.noise_scale(
-            *pergrad.per_example_grads(lambda w, x: x @ w)(jnp.ones(3), jnp.ones((2, 3)))
-        )
+        pergrad.noise_scale(*pergrad.per_example_grads(lambda w, x: x @ w)(jnp.ones(3), jnp.ones((2, 3))))

@@ -26,19 +26,9 @@ def linear_grads(x, cotangent):
 @pytest.mark.parametrize("method", ROWS)
 def test_factors_whose_squares_leave_the_range(method):
     sizes = np.array(
-        [
-            (1e24, 1e-24),
-            (1e-24, 1e24),
-            (1e-24, 1e10),
-            (1e15, 1e15),
-            (1e-15, 1e-15),
-            (1, 1),
-            (1e24, 0),
-        ]
+        [(1e24, 1e-24), (1e-24, 1e24), (1e-24, 1e10), (1e15, 1e15), (1e-15, 1e-15), (1, 1), (1e24, 0)]
     )
-    x, cotangent = (
-        normal(i, 7, ROWS[method], 16) * sizes[:, i, None, None].astype("f") for i in range(2)
-    )
+    x, cotangent = (normal(i, 7, ROWS[method], 16) * sizes[:, i, None, None].astype("f") for i in range(2))
     w, truth = jnp.zeros((16, 16)), linear_grads(x, cotangent)
     assert reference.methods(linear, w, x, cotangent) == {"": method}
     step = jax.jit(pergrad.grad(linear, pergrad.normalize(0.0)))
@@ -49,38 +39,25 @@ def test_factors_whose_squares_leave_the_range(method):
 
 
 @pytest.mark.parametrize("method", ROWS)
-@pytest.mark.parametrize(
-    ("dtype", "size"), [(jnp.float16, 1e-4), (jnp.float16, 100), (jnp.bfloat16, 100)]
-)
+@pytest.mark.parametrize(("dtype", "size"), [(jnp.float16, 1e-4), (jnp.float16, 100), (jnp.bfloat16, 100)])
 def test_half_precision(method, dtype, size):
     x, cotangent = ((size * normal(i, 3, ROWS[method], 16)).astype(dtype) for i in range(2))
     truth = linear_grads(x, cotangent)
-    summed, stats = jax.jit(pergrad.grad(linear, pergrad.clip(1.0)))(
-        jnp.zeros((16, 16), dtype), x, cotangent
-    )
+    summed, stats = jax.jit(pergrad.grad(linear, pergrad.clip(1.0)))(jnp.zeros((16, 16), dtype), x, cotangent)
     assert (summed.dtype, stats.norm.dtype) == (dtype, jnp.float32)
     np.testing.assert_allclose(stats.norm, reference.norms(truth), rtol=1e-5)
     info = jnp.finfo(dtype)
     np.testing.assert_allclose(
-        wide(summed),
-        reference.clipped(truth, 1.0),
-        rtol=float(info.eps),
-        atol=float(info.smallest_subnormal),
+        wide(summed), reference.clipped(truth, 1.0), rtol=float(info.eps), atol=float(info.smallest_subnormal)
     )
 
 
 def test_mixed_precision():
     def loss(p, x):
-        h = jnp.tanh(
-            x.astype(jnp.bfloat16) @ p["w"].astype(jnp.bfloat16) + p["b"].astype(jnp.bfloat16)
-        )
+        h = jnp.tanh(x.astype(jnp.bfloat16) @ p["w"].astype(jnp.bfloat16) + p["b"].astype(jnp.bfloat16))
         return jnp.sin(jnp.dot(h, p["v"], preferred_element_type=jnp.float32)).sum()
 
-    params = {
-        "w": weight(0, 16, 16),
-        "b": normal(1, 16),
-        "v": weight(2, 16, 16).astype(jnp.bfloat16),
-    }
+    params = {"w": weight(0, 16, 16), "b": normal(1, 16), "v": weight(2, 16, 16).astype(jnp.bfloat16)}
     # The reference rounds each gradient to bfloat16.
     check(
         loss,
@@ -99,9 +76,7 @@ def test_float64(x64):
 
 def test_float32_parameters_with_x64_on(x64):
     params = {"w": weight(0, 16, 16).astype("float32"), "v": weight(1, 16, 16)}
-    check(
-        lambda p, x: jnp.sin(x @ p["w"] @ p["v"]).sum(), params, normal(2, 4, 2, 16), expect="gram"
-    )
+    check(lambda p, x: jnp.sin(x @ p["w"] @ p["v"]).sum(), params, normal(2, 4, 2, 16), expect="gram")
 
 
 def test_complex_weights():
@@ -150,9 +125,7 @@ def test_every_method_lowers_for_accelerators_at_full_precision(platform, option
         text = jax.export.export(jax.jit(step), platforms=[platform])(params, batch).mlir_module()
     assert "callback" not in text
     products = [
-        line
-        for line in text.splitlines()
-        if re.search(r"stablehlo\.(dot_general|convolution)", line)
+        line for line in text.splitlines() if re.search(r"stablehlo\.(dot_general|convolution)", line)
     ]
     # The model's own products keep its precision, and every other one is ours.
     assert {re.search(r"HIGHEST|HIGH|$", line)[0] for line in products} == {"HIGH", "HIGHEST"}

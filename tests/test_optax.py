@@ -38,9 +38,7 @@ def once(tx, grads, params=PARAMS):
 
 def test_train_state():
     tx = optax.chain(pergrad.scale_by_example_norm(RULE), optax.sgd(1.0))
-    step = jax.jit(
-        lambda s: s.apply_gradients(grads=pergrad.per_example_grads(loss)(s.params, X)[0])
-    )
+    step = jax.jit(lambda s: s.apply_gradients(grads=pergrad.per_example_grads(loss)(s.params, X)[0]))
     state = step(TrainState.create(apply_fn=None, params=PARAMS, tx=tx))
     assert_close(state.params, jax.tree.map(np.subtract, PARAMS, MEAN), 1e-6)
 
@@ -77,9 +75,7 @@ def test_frozen_parts():
     def partly_frozen(p, x):
         return loss({**p, "b": jax.lax.stop_gradient(p["b"])}, x)
 
-    tx = optax.chain(
-        private(noise_multiplier=1e-7), optax.transforms.freeze({"w": False, "b": True})
-    )
+    tx = optax.chain(private(noise_multiplier=1e-7), optax.transforms.freeze({"w": False, "b": True}))
     updates = once(tx, pergrad.per_example_grads(partly_frozen)(PARAMS, X)[0])
     assert_close(updates["w"], reference.clipped(TRUTH["w"], 0.5) / 8)
     assert not updates["b"].any()
@@ -158,26 +154,20 @@ def through_orbax(state, template, path):
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
 def test_a_resumed_run_continues_the_noise(round_trip, impl, tmp_path):
     def make(seed):
-        return optax.chain(
-            private(key=jax.random.key(seed, impl=impl)), optax.sgd(1.0, momentum=0.5)
-        )
+        return optax.chain(private(key=jax.random.key(seed, impl=impl)), optax.sgd(1.0, momentum=0.5))
 
     tx, resumed = make(0), make(1)
     _, state = tx.update(factored(), tx.init(PARAMS))
     restored = round_trip(state, resumed.init(PARAMS), tmp_path)
     jax.tree.map(
-        np.testing.assert_array_equal,
-        resumed.update(factored(), restored),
-        tx.update(factored(), state),
+        np.testing.assert_array_equal, resumed.update(factored(), restored), tx.update(factored(), state)
     )
 
 
 def test_the_stored_state_of_format_1_opens():
     stored = bytes.fromhex("81a36b6579c71401939102a675696e743332c4080000000007000000")
     state = flax.serialization.from_bytes(private().init(PARAMS), stored)
-    assert_close(
-        private().update(factored(), state)[0], once(private(key=jax.random.key(7)), factored()), 0
-    )
+    assert_close(private().update(factored(), state)[0], once(private(key=jax.random.key(7)), factored()), 0)
     assert pergrad.scale_by_example_norm(RULE).init(PARAMS) == optax.EmptyState()
 
 

@@ -33,16 +33,10 @@ class Smooth:
 RULES = {
     "clip": (pergrad.clip(2.0), reference.clipped(TRUTH, 2.0)),
     "no bound": (pergrad.clip(np.inf), reference.weighted(TRUTH, np.ones(6))),
-    "normalize": (
-        pergrad.normalize(0.1),
-        reference.weighted(TRUTH, 1 / (reference.norms(TRUTH) + 0.1)),
-    ),
+    "normalize": (pergrad.normalize(0.1), reference.weighted(TRUTH, 1 / (reference.norms(TRUTH) + 0.1))),
     "per subtree": (
         pergrad.clip_per_layer({"first": 0.3, "second": 0.4}),
-        {
-            "first": reference.clipped(TRUTH["first"], 0.3),
-            "second": reference.clipped(TRUTH["second"], 0.4),
-        },
+        {"first": reference.clipped(TRUTH["first"], 0.3), "second": reference.clipped(TRUTH["second"], 0.4)},
     ),
     "per leaf": (
         pergrad.clip_per_layer(jax.tree.map(lambda _: 0.5, PARAMS)),
@@ -101,10 +95,7 @@ def test_a_dict_of_bounds_describes_an_nnx_module():
         (lambda: pergrad.normalize(-1), "eps is -1"),
         (lambda: pergrad.clip_per_layer({"first": -1.0}), r"bounds\['first'\] is -1.0"),
         (lambda: pergrad.clip_per_layer({"first": 1.0}), r"no entry for params\['second'\]"),
-        (
-            lambda: pergrad.clip_per_layer({"first": 1, "second": 1, "third": 1}),
-            "third.*matches no",
-        ),
+        (lambda: pergrad.clip_per_layer({"first": 1, "second": 1, "third": 1}), "third.*matches no"),
         (lambda: lambda squared: jnp.ones(()), r"shape \(\) for 6 examples"),
     ],
 )

@@ -20,9 +20,7 @@ def test_unbiased_and_with_less_variance_than_uniform():
     ours, indices = estimates(grads, norms)
     uniform, _ = estimates(grads, np.ones(37))
     assert np.all(abs(ours.mean(0) - grads.mean(0)) < 4 * ours.std(0) / np.sqrt(len(KEYS)))
-    assert ours.var(0).sum() == pytest.approx(
-        (norms.mean() ** 2 - (grads.mean(0) ** 2).sum()) / 4, rel=0.05
-    )
+    assert ours.var(0).sum() == pytest.approx((norms.mean() ** 2 - (grads.mean(0) ** 2).sum()) / 4, rel=0.05)
     assert ours.var(0).sum() < uniform.var(0).sum() / 2
     assert np.all(indices % 5)
 
@@ -38,17 +36,12 @@ def test_unbiased_and_with_less_variance_than_uniform():
     ],
 )
 def test_extreme_norms(norms, weights):
-    drawn, given = jax.vmap(lambda key: pergrad.importance_sample(key, np.float32(norms), 2))(
-        KEYS[:100]
-    )
-    assert dict(zip(drawn.ravel().tolist(), given.ravel().tolist(), strict=True)) == pytest.approx(
-        weights
-    )
+    drawn, given = jax.vmap(lambda key: pergrad.importance_sample(key, np.float32(norms), 2))(KEYS[:100])
+    assert dict(zip(drawn.ravel().tolist(), given.ravel().tolist(), strict=True)) == pytest.approx(weights)
 
 
 @pytest.mark.parametrize(
-    ("norms", "n", "message"),
-    [([], 1, "one or more"), ([1.0], 0, "n is 0"), ([-1.0], 1, "negative")],
+    ("norms", "n", "message"), [([], 1, "one or more"), ([1.0], 0, "n is 0"), ([-1.0], 1, "negative")]
 )
 def test_bad_input(norms, n, message):
     with pytest.raises(ValueError, match=message):

@@ -87,9 +87,9 @@ def test_data_parallel_gathers_no_activations(kind, batch):
         args = shard(params, {}), jax.device_put(examples, P("data"))
         compiled = jax.jit(pergrad.grad(loss, RULE, **batch)).lower(*args).compile()
         assert_close(compiled(*args)[0], expected)
-    assert set(
-        re.findall(r" (all-\w+|all-to-all|collective-permute)(?:-start)?\(", compiled.as_text())
-    ) == {"all-reduce"}
+    assert set(re.findall(r" (all-\w+|all-to-all|collective-permute)(?:-start)?\(", compiled.as_text())) == {
+        "all-reduce"
+    }
 
 
 def test_explicit_shardings_without_a_mesh_in_context():
@@ -189,9 +189,7 @@ def test_shard_map_tensor_parallel(options):
 def test_shard_map_with_every_method():
     loss, params, batch, _ = every_method(8)
     with jax.set_mesh(make_mesh("explicit")):
-        run = jax.shard_map(
-            summed_over_devices(loss), in_specs=(P(), P("data")), out_specs=(P(), P("data"))
-        )
+        run = jax.shard_map(summed_over_devices(loss), in_specs=(P(), P("data")), out_specs=(P(), P("data")))
         summed, _ = jax.jit(run)(params, jax.device_put(batch, P("data")))
     assert_close(summed, reference.clipped(reference.example_grads(loss, params, batch), 0.1))
 

@@ -13,12 +13,7 @@ from tests.models import every_method
 from tests.reference import assert_close, check, example_grads, normal, total_norm, weight
 
 W, X, Y = weight(0, 6, 3), normal(1, 5, 6), normal(2, 5, 3)
-OPTIONS = [
-    {},
-    {"microbatch_size": 2},
-    {"recompute": True},
-    {"recompute": True, "microbatch_size": 4},
-]
+OPTIONS = [{}, {"microbatch_size": 2}, {"recompute": True}, {"recompute": True, "microbatch_size": 4}]
 
 
 def squared_error(w, x, y):
@@ -51,9 +46,7 @@ def test_time_major_input_with_as_many_steps_as_examples():
         assert x.shape[0] == 4
         return (jnp.sin(x @ w).sum((1, 2)) * scale).sum()
 
-    check(
-        loss, weight(0, 16, 16), normal(1, 4, 4, 16), normal(2, 4), in_axes=(1, None), expect="gram"
-    )
+    check(loss, weight(0, 16, 16), normal(1, 4, 4, 16), normal(2, 4), in_axes=(1, None), expect="gram")
 
 
 def test_in_axes_trees_and_bare_examples():
@@ -74,12 +67,7 @@ def test_flattened_tokens_masked_mean_and_home_made_layers():
         losses = jnp.sin(h.reshape(-1, 16) @ p["v"]).sum(1)
         return (losses * mask.ravel()).sum() / mask.sum()
 
-    params = {
-        "gain": normal(0, 16),
-        "w": weight(1, 16, 16),
-        "b": normal(2, 16),
-        "v": weight(3, 16, 16),
-    }
+    params = {"gain": normal(0, 16), "w": weight(1, 16, 16), "b": normal(2, 16), "v": weight(3, 16, 16)}
     expect = {"gain": "direct", "w": "gram", "b": "direct", "v": "gram"}
     check(loss, params, normal(4, 3, 3, 16), jnp.tri(3), expect=expect)
 
@@ -88,9 +76,7 @@ def test_flattened_tokens_masked_mean_and_home_made_layers():
 def test_each_example_gets_its_own_key(options):
     def loss(w, x, key, *, rngs, mode):
         assert mode == "train"
-        return jnp.sin(
-            (x + jax.random.normal(key, x.shape)) @ w * jax.random.uniform(rngs["a"])
-        ).sum()
+        return jnp.sin((x + jax.random.normal(key, x.shape)) @ w * jax.random.uniform(rngs["a"])).sum()
 
     first, second = jax.random.key(0), jax.random.key(1)
     summed, stats = pergrad.grad(loss, **options)(W, X, first, rngs={"a": second}, mode="train")
@@ -115,9 +101,7 @@ def test_a_key_with_no_example_axis_is_shared():
 
 def test_other_leaves_are_carried_along():
     params = {"w": W, "count": np.arange(3), "act": jnp.sin, "key": jax.random.key(0), "rate": 0.5}
-    summed, stats = pergrad.grad(lambda p, x: p["act"](x @ p["w"] * p["count"] * p["rate"]).sum())(
-        params, X
-    )
+    summed, stats = pergrad.grad(lambda p, x: p["act"](x @ p["w"] * p["count"] * p["rate"]).sum())(params, X)
     for tree in (summed, stats.squared):
         assert [name for name, x in tree.items() if x is not None] == ["w"]
     assert_close(summed, jax.grad(lambda w: jnp.sin(X @ w * jnp.arange(3) / 2).sum())(W))
@@ -135,9 +119,7 @@ def test_weights_and_bad_examples(model, options):
     assert_close((stats.norm, stats.squared), (reference.norms(truth), reference.squared(truth)))
 
     broken = {**batch, "x": batch["x"].at[1, 0, 0].set(np.nan).at[5, 2, 3].set(np.inf)}
-    summed, stats = step(
-        params, broken, example_weights=np.array([1, 1, 1, np.nan, 1, 1], np.float32)
-    )
+    summed, stats = step(params, broken, example_weights=np.array([1, 1, 1, np.nan, 1, 1], np.float32))
     assert np.isfinite(stats.norm).tolist() == [True, False, True, True, True, False]
     assert_close(summed, reference.clipped(jax.tree.map(lambda g: g[::2], truth), 0.1))
 
@@ -214,20 +196,14 @@ def test_derivatives_of_norms_and_clipped_sums():
     loss, params, batch, _ = every_method(2)
 
     def ours(params, weights):
-        summed, stats = pergrad.grad(loss, pergrad.clip(0.1))(
-            params, batch, example_weights=weights
-        )
+        summed, stats = pergrad.grad(loss, pergrad.clip(0.1))(params, batch, example_weights=weights)
         return stats.norm.sum() + sum(jnp.sin(x).sum() for x in summed.values())
 
     def by_hand(params, weights):
-        grads = jax.vmap(jax.grad(loss), (None, 0))(
-            params, jax.tree.map(lambda x: x[:, None], batch)
-        )
+        grads = jax.vmap(jax.grad(loss), (None, 0))(params, jax.tree.map(lambda x: x[:, None], batch))
         norms = jnp.sqrt(sum((g**2).reshape(2, -1).sum(1) for g in grads.values()))
         factors = weights * jnp.minimum(1, 0.1 / (weights * norms))
-        return norms.sum() + sum(
-            jnp.sin(jnp.tensordot(factors, g, 1)).sum() for g in grads.values()
-        )
+        return norms.sum() + sum(jnp.sin(jnp.tensordot(factors, g, 1)).sum() for g in grads.values())
 
     weights = jnp.array([1e-2, 2.0])
     assert_close(*(jax.jit(jax.grad(f, (0, 1)))(params, weights) for f in (ours, by_hand)))
@@ -248,9 +224,7 @@ def test_nested_jit_donation_and_no_second_trace():
         return squared_error(w, x, y)
 
     inner = jax.jit(pergrad.per_example_grads(loss))
-    step = jax.jit(
-        lambda w, x, y: w - pergrad.weighted_sum(inner(w, x, y)[0], jnp.ones(5)), donate_argnums=0
-    )
+    step = jax.jit(lambda w, x, y: w - pergrad.weighted_sum(inner(w, x, y)[0], jnp.ones(5)), donate_argnums=0)
     w = step(jnp.copy(W), X, Y)
     assert_close(w, W - example_grads(squared_error, W, X, Y).sum(0))
     traces = len(calls)
@@ -277,29 +251,11 @@ def noisy(w, x, key):
         (lambda w, x: ((x @ w).sum(), x), {}, (W, X), TypeError, "has_aux=True"),
         (squared_error, {"has_aux": True}, (W, X, Y), TypeError, "pair"),
         (squared_error, {"in_axes": (None, 0, 0)}, (W, X, Y), ValueError, "none for params"),
-        (
-            squared_error,
-            {"in_axes": 2},
-            (W, X, Y),
-            ValueError,
-            r"args\[0\] has shape \(5, 6\).*axis 2",
-        ),
+        (squared_error, {"in_axes": 2}, (W, X, Y), ValueError, r"args\[0\] has shape \(5, 6\).*axis 2"),
         (squared_error, {"in_axes": "0"}, (W, X, Y), TypeError, "integer or None"),
-        (
-            squared_error,
-            {"in_axes": None},
-            (W, X, Y),
-            ValueError,
-            "no argument has an example axis",
-        ),
+        (squared_error, {"in_axes": None}, (W, X, Y), ValueError, "no argument has an example axis"),
         (squared_error, {}, (W, X, 2.0), TypeError, "in_axes=None"),
-        (
-            squared_error,
-            {},
-            ({"n": jnp.arange(3)}, X, Y),
-            TypeError,
-            "no floating-point array.*int32",
-        ),
+        (squared_error, {}, ({"n": jnp.arange(3)}, X, Y), TypeError, "no floating-point array.*int32"),
         (squared_error, {"microbatch_size": 0}, (W, X, Y), ValueError, "microbatch_size is 0"),
         (squared_error, {"rescale": 1.0}, (W, X, Y), TypeError, r"clip\(1.0\)"),
         (squared_error, {"rescale": pergrad.clip}, (W, X, Y), TypeError, r"clip\(1.0\)"),

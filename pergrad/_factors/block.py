@@ -20,7 +20,8 @@ from pergrad._factors.weights import Weights
 from pergrad._numerics import leading, row_norms, safe_sqrt, wide_dtype, widen
 from pergrad._uses import Conv, Factors, Matmul
 
-Part = Product | Convolution | Lookup | Formed
+Factor = Product | Convolution | Lookup
+Part = Factor | Formed
 
 
 class Held(NamedTuple):
@@ -41,16 +42,15 @@ class Held(NamedTuple):
 def hold(block: Block, factors: Sequence[Factors]) -> Held:
     """Reduce the factors of each of the block's terms to what its method keeps, and the norms."""
     parts = _parts(block, factors)
+    lookup = next((part for part in parts if isinstance(part, Lookup)), None)
     if block.method == "gram":
-        lookup = next((part for part in parts if isinstance(part, Lookup)), None)
         return Held(parts, *_gram_norms(block, parts, gram.estimate(products(parts), lookup)))
     if block.method == "direct":
         return hold_formed(block, gradients(block, parts))
     if block.method == "outer":
         (single,) = products(parts)
         return Held(parts, outer.norms(single), None)
-    (lookup,) = parts
-    assert isinstance(lookup, Lookup)
+    assert lookup is not None
     return Held(parts, row_norms(lookup.rows), None)
 
 
@@ -69,7 +69,7 @@ def products(parts: Sequence[Part]) -> list[Product]:
     return product.merge([part for part in unfolded if isinstance(part, Product)])
 
 
-def _parts(block: Block, factors: Sequence[Factors]) -> tuple[Part, ...]:
+def _parts(block: Block, factors: Sequence[Factors]) -> tuple[Factor, ...]:
     matmuls, convolutions, gathers, gathered = [], [], [], []
     for term, (activation, cotangent, scale) in zip(block.terms, factors, strict=True):
         if scale is not None:
@@ -88,14 +88,12 @@ def _parts(block: Block, factors: Sequence[Factors]) -> tuple[Part, ...]:
 
 def _add(block: Block, values: Sequence[tuple[Part, jax.Array]]) -> jax.Array:
     atoms, dtype = range(len(block.box.shape)), wide_dtype(block.dtype)
-    return reduce(
-        jnp.add, (extend(x, atoms, part.box, block.box).astype(dtype) for part, x in values)
-    )
+    return reduce(jnp.add, (extend(x, atoms, part.box, block.box).astype(dtype) for part, x in values))
 
 
 @shared
 def _gram_norms(
-    block: Block, parts: Sequence[Part], estimate: gram.Estimate
+    block: Block, parts: Sequence[Factor], estimate: gram.Estimate
 ) -> tuple[jax.Array, jax.Array]:
     squared = estimate.squared.astype(jnp.finfo(wide_dtype(block.dtype)).dtype)
     fixed, doubtful = lax.stop_gradient(parts), estimate.doubtful | ~jnp.isfinite(squared)
@@ -110,9 +108,7 @@ def _gram_norms(
 
         return repair.for_each(doubtful & ~zero, form, jnp.zeros_like(squared)), doubtful & ~zero
 
-    formed, repaired = lax.cond(
-        doubtful.any(), form_doubtful, lambda: (jnp.zeros_like(squared), doubtful)
-    )
+    formed, repaired = lax.cond(doubtful.any(), form_doubtful, lambda: (jnp.zeros_like(squared), doubtful))
     # The loop has no derivative, so the Gram sum lends its own: d‖g‖ = d‖g‖² / 2‖g‖.
     usable = jnp.isfinite(squared) & (formed > 0)
     change = jnp.where(usable, squared - lax.stop_gradient(squared), 0)
@@ -145,6 +141,7 @@ def _add_repaired(block: Block, held: Held, coefficient: jax.Array, others: jax.
         scale = scale[0] * repair.shrink(row_norms(formed), limit)[0]
         return summed + scale.astype(formed.dtype) * formed[0]
 
+    assert held.repaired is not None
     return repair.for_each(held.repaired & (coefficient != 0), add, others)
 
 

@@ -99,9 +99,7 @@ def _spread(term: Term, table: Table) -> list[int]:
 def from_factors(terms: Sequence[Term], factors: Sequence[tuple[jax.Array, jax.Array]]) -> Lookup:
     """Join the look-ups of a frame, from the coordinates and the cotangent of each."""
     table, _ = describe(terms)
-    indices, rows = zip(
-        *(_rows(t, table, *f) for t, f in zip(terms, factors, strict=True)), strict=True
-    )
+    indices, rows = zip(*(_rows(t, table, *f) for t, f in zip(terms, factors, strict=True)), strict=True)
     merge = jax.vmap(partial(_merge_equal, spare=table.height))
     return Lookup(*merge(jnp.concatenate(indices, 1), jnp.concatenate(rows, 1)), table)
 
@@ -135,19 +133,14 @@ def _row_index(term: Term, table: Table, coordinates: jax.Array) -> jax.Array:
     """`[m, T]`: what the term's own coordinates add to the table's index, or -1 outside its box."""
     use = term.use
     for axis, size in enumerate(use.layout.shape[: use.loops]):
-        coordinates = lax.slice_in_dim(
-            coordinates, use.corner[axis], use.corner[axis] + size, axis=axis + 1
-        )
+        coordinates = lax.slice_in_dim(coordinates, use.corner[axis], use.corner[axis] + size, axis=axis + 1)
     shape = coordinates.shape[: 1 + use.loops] + coordinates.shape[2 + use.loops :]
     index, inside = jnp.zeros(shape, jnp.int32), jnp.ones(shape, bool)
     for i, axis in enumerate(_indexed_axes(term)):
         if i < use.loops:
             along = lax.broadcasted_iota(jnp.int32, shape, 1 + i)
         else:
-            along = (
-                lax.index_in_dim(coordinates, i - use.loops, 1 + use.loops, False)
-                - use.corner[axis]
-            )
+            along = lax.index_in_dim(coordinates, i - use.loops, 1 + use.loops, False) - use.corner[axis]
             inside &= (along >= 0) & (along < use.layout.shape[axis])
         for atom, size, flipped in reversed(term.digits[axis]):
             along, digit = lax.div(along, np.int32(size)), lax.rem(along, np.int32(size))

@@ -64,9 +64,7 @@ class Term(NamedTuple):
 
     def repeats(self, axes: Sequence[int]) -> int:
         """How many times `axes` read each element."""
-        return prod(
-            d.size for axis in axes if axis >= 0 for d in self.digits[axis] if d.atom is None
-        )
+        return prod(d.size for axis in axes if axis >= 0 for d in self.digits[axis] if d.atom is None)
 
     def with_loops(self, labels: Labels) -> Labels:
         """The labels of a factor once the loops' axes lead it."""

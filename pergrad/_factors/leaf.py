@@ -95,9 +95,7 @@ def is_factored(x: Any) -> bool:
     return isinstance(x, Factored)
 
 
-def sealed(
-    leaf: Leaf, held: Sequence[Held], weight: jax.Array, shards: Sequence[Any] = ()
-) -> Factored:
+def sealed(leaf: Leaf, held: Sequence[Held], weight: jax.Array, shards: Sequence[Any] = ()) -> Factored:
     """`shards` names the manual mesh axes along which other devices hold the rest of the parameter."""
     norms = [h.norm if h.norm.ndim == 1 else row_norms(h.norm) for h in held]
     norm = joint_norm(norms) if norms else jnp.zeros_like(weight, real_dtype(leaf.dtype))

@@ -72,9 +72,7 @@ def plan_block(uses: Sequence[Use], common_loops: int, dtype: np.dtype[Any]) -> 
 
     `common_loops` is the number of scans that surround all of the uses.
     """
-    arranged = [
-        convolution.arrange(use, use.op) if isinstance(use.op, Conv) else use for use in uses
-    ]
+    arranged = [convolution.arrange(use, use.op) if isinstance(use.op, Conv) else use for use in uses]
     if None in arranged:
         return None
     uses = [use for use in arranged if use is not None]

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-
 from pergrad._factors.compiler import stored
 from pergrad._factors.frame import Atoms, Box, Term, to_atoms, trim
 from pergrad._factors.weights import Weights
@@ -91,17 +90,16 @@ def _contract(a: Labelled, b: Labelled, kept: list[int], box: Box) -> jax.Array:
     shape = a[0].shape[: len(kept)] + box.shape
 
     def result_labels(order: tuple[Labelled, Labelled]) -> list[int]:
-        return batch + [
-            label for _, labels in order for label in labels if label not in (*batch, ROW)
-        ]
+        return batch + [label for _, labels in order for label in labels if label not in (*batch, ROW)]
 
     def moved(order: tuple[Labelled, Labelled]) -> int:
         return order[0][0].size + (0 if result_labels(order) == wanted else prod(shape))
 
     order = (x, x_labels), (y, y_labels) = min((a, b), (b, a), key=moved)
     labels = result_labels(order)
-    numbers = tuple(
-        ([x_labels.index(k) for k in ks], [y_labels.index(k) for k in ks]) for ks in ([ROW], batch)
+    numbers = (
+        ([x_labels.index(ROW)], [y_labels.index(ROW)]),
+        ([x_labels.index(label) for label in batch], [y_labels.index(label) for label in batch]),
     )
     dtype = x.dtype if x.dtype.itemsize >= y.dtype.itemsize else y.dtype
     result = lax.dot_general(stored(x.astype(dtype)), y.astype(dtype), numbers, precision=EXACT)

@@ -33,9 +33,7 @@ def example(tree: Any, j: jax.Array) -> Any:
 
     A gather moves one example between devices where a dynamic slice would gather them all.
     """
-    return jax.tree.map(
-        lambda x: x.at[j].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
-    )
+    return jax.tree.map(lambda x: x.at[j].get(mode="promise_in_bounds", wrap_negative_indices=False), tree)
 
 
 def shrink(norm: jax.Array, limit: jax.Array) -> jax.Array:

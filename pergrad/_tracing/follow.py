@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from math import prod
 from typing import NamedTuple
 
 from jax import lax
@@ -39,9 +38,7 @@ class Site:
     shared_activation: bool
 
     def use(self, piece: Piece) -> Use:
-        return Use(
-            self.reading.op, self.reading.positions, len(self.loops), piece.layout, piece.corner
-        )
+        return Use(self.reading.op, self.reading.positions, len(self.loops), piece.layout, piece.corner)
 
 
 class Usage(NamedTuple):
@@ -53,9 +50,7 @@ class Usage(NamedTuple):
 
 def find_sites(program: Body, leaves: Sequence[Value], example: Sequence[Value]) -> Usage:
     """Find every site through which the program's first output has a gradient for `leaves`."""
-    follower = _Follower(
-        flow.differentiated(program, program.outputs[0]), flow.downstream(program, example)
-    )
+    follower = _Follower(flow.differentiated(program, program.outputs[0]), flow.downstream(program, example))
     for leaf, value in enumerate(leaves):
         follower.write(value, (Piece(leaf, contiguous(value.shape), (0,) * len(value.shape)),), 0)
     follower.body(program, ())
@@ -71,7 +66,7 @@ class _Follower:
     indices: Indices = field(default_factory=Indices)
 
     def write(self, value: Value, view: View, depth: int) -> None:
-        if view and value in self.live and prod(value.shape):
+        if view and value in self.live and 0 not in value.shape:
             self.views[value] = view, depth
 
     def read(self, value: Value, loops: tuple[Step, ...]) -> View:
@@ -95,10 +90,8 @@ class _Follower:
         used = [i for i, view in enumerate(views) if view]
         if not used:
             return
-        context = Context(
-            tuple(loop.params["length"] for loop in loops), self.indices, self.varying
-        )
-        empty = any(prod(value.shape) == 0 for value in step.outputs)
+        context = Context(tuple(loop.params["length"] for loop in loops), self.indices, self.varying)
+        empty = any(0 in value.shape for value in step.outputs)
         if empty and len(step.outputs) == 1 and step.primitive in (SITE_RULES | VIEW_RULES):
             return
         if (rule := rule_for(step.primitive)) and (followed := rule(step, views, context)):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
@@ -68,17 +69,11 @@ class Indices:
 
 
 def _is_integer(value: Value) -> bool:
-    return value.is_array and any(
-        jax.dtypes.issubdtype(value.aval.dtype, t) for t in (np.integer, np.bool_)
-    )
+    return value.is_array and any(jnp.issubdtype(value.aval.dtype, t) for t in (np.integer, np.bool_))
 
 
 def _concrete(value: Value) -> Array | None:
-    if (
-        value.constant is None
-        or isinstance(value.constant, jax.core.Tracer)
-        or not _is_integer(value)
-    ):
+    if value.constant is None or isinstance(value.constant, jax.core.Tracer) or not _is_integer(value):
         return None
     return np.asarray(value.constant, value.aval.dtype)
 
@@ -87,8 +82,6 @@ def as_progression(index: Array) -> tuple[int, list[int]] | None:
     """The first value and the increment along each axis, if they describe all of `index`."""
     index = index.astype(np.int64)
     first = int(index.flat[0])
-    increments = [
-        int(np.diff(index, axis=a).flat[0]) if n > 1 else 0 for a, n in enumerate(index.shape)
-    ]
+    increments = [int(np.diff(index, axis=a).flat[0]) if n > 1 else 0 for a, n in enumerate(index.shape)]
     expected = first + sum(k * i for k, i in zip(increments, np.indices(index.shape), strict=True))
     return (first, increments) if np.all(index == expected) else None

@@ -51,9 +51,7 @@ def marker_size(program: Body) -> int:
     return next(n for n in primes if all(size % n for size in sizes))
 
 
-def find_mixing(
-    program: Body, leaves: Sequence[Value], batch: Sequence[Value], size: int
-) -> Step | None:
+def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], size: int) -> Step | None:
     """The first step on the way to the loss where examples meet, in a program for `size` of them."""
     roles = dict.fromkeys(batch, Role.SEPARATE)
     live, learned = flow.upstream(program, program.outputs[:1]), flow.downstream(program, leaves)
@@ -72,9 +70,7 @@ def find_mixing(
                     link(inner.outputs[: step.carried], inner.inputs)
                 link(inner.outputs, step.outputs)
             if not step.bodies and step in live:
-                role = _role(
-                    step, [roles.get(v, Role.SHARED) for v in step.inputs], size, step in learned
-                )
+                role = _role(step, [roles.get(v, Role.SHARED) for v in step.inputs], size, step in learned)
                 if role is None:
                     return step
                 roles.update(dict.fromkeys(step.outputs, role))

@@ -81,10 +81,7 @@ class Step:
 
 
 _CALLS = {primitives.jit_p: "jaxpr", primitives.closed_call_p: "call_jaxpr"}
-_CUSTOM_CALLS = {
-    primitives.custom_jvp_call_p: "call_jaxpr",
-    primitives.custom_vjp_call_p: "call_jaxpr",
-}
+_CUSTOM_CALLS = {primitives.custom_jvp_call_p: "call_jaxpr", primitives.custom_vjp_call_p: "call_jaxpr"}
 
 
 def from_jaxpr(jaxpr: Any, *, values_only: bool = False) -> Body:
@@ -115,9 +112,7 @@ class _Inliner:
         for eqn in jaxpr.eqns:
             inputs = [read(atom) for atom in eqn.invars]
             if name := self.calls.get(eqn.primitive):
-                callee = self.body(
-                    eqn.params.get(name) or eqn.params["jaxpr"], inputs, (eqn, *callers)
-                )
+                callee = self.body(eqn.params.get(name) or eqn.params["jaxpr"], inputs, (eqn, *callers))
                 steps += callee.steps
                 outputs = callee.outputs
             else:

@@ -60,9 +60,9 @@ class Replay:
         self._inside: dict[Step, list[int]] = {}
         for key, listener in enumerate(self.listeners):
             loops = listener.site.loops if isinstance(listener, Tap) else listener.loops
-            self._at.setdefault(
-                listener.site.step if isinstance(listener, Tap) else loops[-1], []
-            ).append(key)
+            self._at.setdefault(listener.site.step if isinstance(listener, Tap) else loops[-1], []).append(
+                key
+            )
             for loop in loops[listener.depth if isinstance(listener, Tap) else 0 :]:
                 self._inside.setdefault(loop, []).append(key)
 
@@ -99,20 +99,14 @@ class Replay:
     def _body(self, body: Body, scope: "_Scope") -> list[Any]:
         for step in body.steps:
             name_stack = source_info_util.current_name_stack() + step.eqn.source_info.name_stack
-            located = source_info_util.user_context(
-                step.eqn.source_info.traceback, name_stack=name_stack
-            )
+            located = source_info_util.user_context(step.eqn.source_info.traceback, name_stack=name_stack)
             with located, step.eqn.ctx.manager:
                 scope.values.update(zip(step.outputs, self._step(step, scope), strict=True))
         return [scope.read(value) for value in body.outputs]
 
     def _step(self, step: Step, scope: "_Scope") -> Sequence[Any]:
         inputs = [scope.read(value) for value in step.inputs]
-        taps = [
-            (key, t.site)
-            for key in self._at.get(step, ())
-            if isinstance(t := self.listeners[key], Tap)
-        ]
+        taps = [(key, t.site) for key in self._at.get(step, ()) if isinstance(t := self.listeners[key], Tap)]
 
         def tapped(key: int, site: Site, z: Any) -> Any:
             saved = _save(site, inputs, scope.read)
@@ -181,11 +175,7 @@ class Replay:
         return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
 
-_CONTROL_FLOW = {
-    lax.scan_p: Replay._scan,
-    primitives.remat_p: Replay._checkpoint,
-    lax.cond_p: Replay._cond,
-}
+_CONTROL_FLOW = {lax.scan_p: Replay._scan, primitives.remat_p: Replay._checkpoint, lax.cond_p: Replay._cond}
 
 
 class _Scope(NamedTuple):
@@ -226,9 +216,7 @@ def _emission_type(site: Site) -> Any:
     z = site.step.inputs[site.operand] if site.reading.on_operand else site.step.outputs[0]
 
     def emit() -> Any:
-        inputs = [
-            transport.zeros(value.aval) if value.is_array else None for value in site.step.inputs
-        ]
+        inputs = [transport.zeros(value.aval) if value.is_array else None for value in site.step.inputs]
         saved = _save(site, inputs, lambda value: transport.zeros(value.aval))
         return _emit((saved, None), transport.zeros(z.aval))
 
@@ -242,9 +230,7 @@ def _collect(collector: Collector, given: Any, emissions: Any) -> Any:
 def _free_floats(body: Body) -> list[Value]:
     """The floating-point values that a body reads from outside."""
     bodies = [body, *(inner for step in body.walk() for inner in step.bodies)]
-    defined = {value for b in bodies for value in b.inputs} | {
-        v for s in body.walk() for v in s.outputs
-    }
+    defined = {value for b in bodies for value in b.inputs} | {v for s in body.walk() for v in s.outputs}
     read = [v for step in body.walk() for v in step.inputs] + [v for b in bodies for v in b.outputs]
     free = (v for v in dict.fromkeys(read) if v not in defined and v.constant is None)
     return [value for value in free if jnp.issubdtype(value.aval.dtype, jnp.inexact)]
@@ -256,6 +242,4 @@ def _gate(x: jax.Array, taken: jax.Array) -> jax.Array:
     return x
 
 
-_gate.defvjp(
-    lambda x, taken: (x, taken), lambda taken, cotangent: (jnp.where(taken, cotangent, 0), None)
-)
+_gate.defvjp(lambda x, taken: (x, taken), lambda taken, cotangent: (jnp.where(taken, cotangent, 0), None))

@@ -71,9 +71,7 @@ def _matmul(step: Step, weight: int) -> Reading | None:
     positions = [label for label in activation if label < 0]
     free = [axis for axis in range(len(step.inputs[weight].shape)) if axis not in matched.values()]
     cotangent = (*batch[weight], *(positions + free if weight == 1 else free + positions))
-    return Reading(
-        Matmul(activation, cotangent), prod(shape[t] for t in positions), lambda x: x[other]
-    )
+    return Reading(Matmul(activation, cotangent), prod(shape[t] for t in positions), lambda x: x[other])
 
 
 @site(lax.conv_general_dilated_p)
@@ -89,17 +87,13 @@ def _convolution(step: Step, weight: int) -> Reading | None:
 
 @site(lax.gather_p)
 def _gather(step: Step, table: int) -> Reading | None:
-    numbers, sizes, mode = (
-        step.params[name] for name in ("dimension_numbers", "slice_sizes", "mode")
-    )
+    numbers, sizes, mode = (step.params[name] for name in ("dimension_numbers", "slice_sizes", "mode"))
     modes = lax.GatherScatterMode
     if mode not in (modes.CLIP, modes.FILL_OR_DROP, modes.PROMISE_IN_BOUNDS):
         return None
     shape, result = step.inputs[0].shape, step.outputs[0].shape
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-    windows = dict(
-        zip([a for a in range(len(shape)) if a not in dropped], numbers.offset_dims, strict=True)
-    )
+    windows = dict(zip([a for a in range(len(shape)) if a not in dropped], numbers.offset_dims, strict=True))
     lookups = [axis for axis in range(len(result)) if axis not in numbers.offset_dims]
 
     def starts(inputs: Sequence[jax.Array]) -> tuple[dict[int, jax.Array], jax.Array]:
@@ -124,9 +118,7 @@ def _dynamic_slice(step: Step, table: int) -> Reading | None:
     shape, result = step.inputs[0].shape, step.outputs[0].shape
 
     def starts(inputs: Sequence[jax.Array]) -> tuple[dict[int, jax.Array], jax.Array]:
-        found = {
-            axis: _clamp(start, shape[axis] - result[axis]) for axis, start in enumerate(inputs[1:])
-        }
+        found = {axis: _clamp(start, shape[axis] - result[axis]) for axis, start in enumerate(inputs[1:])}
         return found, jnp.asarray(True)
 
     return _lookup(shape, result, {axis: axis for axis in range(len(shape))}, starts)
@@ -148,12 +140,8 @@ def _lookup(
         found, valid = starts(inputs)
         each = []
         for axis in indexed:
-            along = found.get(axis, 0) + (
-                _count_along(result, windows[axis]) if axis in windows else 0
-            )
-            each.append(
-                jnp.where(valid, along, -1).astype(jnp.int32) + np.zeros(positions, np.int32)
-            )
+            along = found.get(axis, 0) + (_count_along(result, windows[axis]) if axis in windows else 0)
+            each.append(jnp.where(valid, along, -1).astype(jnp.int32) + np.zeros(positions, np.int32))
         return jnp.stack(each).squeeze([1 + axis for axis in features])
 
     if not indexed:
@@ -168,6 +156,4 @@ def _clamp(index: jax.Array, highest: int) -> jax.Array:
 
 
 def _count_along(shape: Shape, axis: int) -> jax.Array:
-    return lax.broadcasted_iota(
-        jnp.int32, [n if i == axis else 1 for i, n in enumerate(shape)], axis
-    )
+    return lax.broadcasted_iota(jnp.int32, [n if i == axis else 1 for i, n in enumerate(shape)], axis)

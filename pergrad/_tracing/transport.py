@@ -44,7 +44,7 @@ def decode(tree: Any) -> Any:
 def result_types(function: Callable[..., Any], *args: Any) -> Any:
     """Like `jax.eval_shape`, which drops shardings on a mesh that is only partly explicit."""
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    return jax.tree.structure(shapes).unflatten(jaxpr.out_avals)
+    return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.out_avals)
 
 
 def zeros(types: Any, loops: tuple[int, ...] = ()) -> Any:

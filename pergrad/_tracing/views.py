@@ -15,17 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive, primitives
 
-from pergrad._layout import (
-    Axis,
-    Layout,
-    Run,
-    Shape,
-    axis_of,
-    coalesce,
-    range_as_box,
-    regroup,
-    select,
-)
+from pergrad._layout import Axis, Layout, Run, Shape, axis_of, coalesce, range_as_box, regroup, select
 from pergrad._tracing import compat
 from pergrad._tracing.flow import Node
 from pergrad._tracing.indices import Indices, as_progression
@@ -45,9 +35,7 @@ class Piece(NamedTuple):
     scales: tuple[tuple[Value, int], ...] = ()
     sign: int = 1
 
-    def spliced(
-        self, first: int, last: int, axes: Sequence[Axis], corner: Sequence[int]
-    ) -> "Piece":
+    def spliced(self, first: int, last: int, axes: Sequence[Axis], corner: Sequence[int]) -> "Piece":
         """Replace the axes from `first` up to `last`."""
         old = self.layout.axes
         return self._replace(
@@ -126,19 +114,12 @@ def _keeps_gradient(before: Value, after: Value) -> bool:
     """Casts to 8 bits round the gradient away, and casts between real and complex project it."""
     old, new = before.aval.dtype, after.aval.dtype
     same_kind = any(
-        jnp.issubdtype(old, k) and jnp.issubdtype(new, k)
-        for k in (jnp.floating, jnp.complexfloating)
+        jnp.issubdtype(old, k) and jnp.issubdtype(new, k) for k in (jnp.floating, jnp.complexfloating)
     )
     return same_kind and new.itemsize >= 2
 
 
-@view(
-    lax.copy_p,
-    lax.sharding_constraint_p,
-    lax.device_put_p,
-    primitives.name_p,
-    lax.optimization_barrier_p,
-)
+@view(lax.copy_p, lax.sharding_constraint_p, lax.device_put_p, primitives.name_p, lax.optimization_barrier_p)
 def _identity(step: Step, views: Sequence[View], context: Context) -> Followed | None:
     return Followed(views)
 
@@ -169,9 +150,7 @@ def _scale(step: Step, views: Sequence[View], context: Context) -> Followed | No
 @view(lax.add_p, lax.sub_p, primitives.add_jaxvals_p)
 def _add(step: Step, views: Sequence[View], context: Context) -> Followed | None:
     (output,) = step.outputs
-    broadcast = any(
-        v and value.shape != output.shape for v, value in zip(views, step.inputs, strict=True)
-    )
+    broadcast = any(v and value.shape != output.shape for v, value in zip(views, step.inputs, strict=True))
     if broadcast or output in context.varying:
         return None
     sign = -1 if step.primitive is lax.sub_p else 1
@@ -197,9 +176,7 @@ def _reverse(step: Step, piece: Piece, context: Context) -> Sequence[Piece] | No
         runs = piece.layout.axes[axis]
         start = step.inputs[0].shape[dimension] - piece.corner[axis] - piece.layout.shape[axis]
         piece = piece.shifted(sum((size - 1) * stride for size, stride in runs))
-        piece = piece.spliced(
-            axis, axis + 1, [tuple(Run(n, -stride) for n, stride in runs)], [start]
-        )
+        piece = piece.spliced(axis, axis + 1, [tuple(Run(n, -stride) for n, stride in runs)], [start])
     return [piece]
 
 
@@ -241,10 +218,7 @@ def _broadcast(step: Step, piece: Piece, context: Context) -> Sequence[Piece] | 
     axes, corner = [axis_of(size, 0) for size in shape], [0] * len(shape)
     for source, target in enumerate(step.params["broadcast_dimensions"]):
         if step.inputs[0].shape[source] == shape[target]:
-            axes[target], corner[target] = (
-                piece.layout.axes[depth + source],
-                piece.corner[depth + source],
-            )
+            axes[target], corner[target] = (piece.layout.axes[depth + source], piece.corner[depth + source])
     return [piece.spliced(depth, len(piece.corner), axes, corner)]
 
 
@@ -257,11 +231,7 @@ def _pad(step: Step, piece: Piece, context: Context) -> Sequence[Piece] | None:
 
 
 def _window(
-    piece: Piece,
-    first: int,
-    starts: Sequence[int],
-    counts: Sequence[int],
-    steps: Sequence[int] = (),
+    piece: Piece, first: int, starts: Sequence[int], counts: Sequence[int], steps: Sequence[int] = ()
 ) -> Sequence[Piece] | None:
     """The piece within `array[start::step][:count]`, along the axes from `first` on."""
     for i, (start, count) in enumerate(zip(map(int, starts), map(int, counts), strict=True)):
@@ -287,15 +257,11 @@ def _slice(step: Step, piece: Piece, context: Context) -> Sequence[Piece] | None
 def _known_slice(step: Step, piece: Piece, context: Context) -> Sequence[Piece] | None:
     """A slice whose start is constant, or moves evenly with the counters of loops."""
     depth, shape = context.depth, step.inputs[0].shape
-    for dimension, (start, size) in enumerate(
-        zip(step.inputs[1:], step.outputs[0].shape, strict=True)
-    ):
+    for dimension, (start, size) in enumerate(zip(step.inputs[1:], step.outputs[0].shape, strict=True)):
         if size == shape[dimension]:
             continue
         axis, index = depth + dimension, context.indices.get(start, depth)
-        progression = (
-            None if index is None else as_progression(np.clip(index, 0, shape[dimension] - size))
-        )
+        progression = None if index is None else as_progression(np.clip(index, 0, shape[dimension] - size))
         if progression is None:
             return None
         first, increments = progression
@@ -311,17 +277,13 @@ def _known_slice(step: Step, piece: Piece, context: Context) -> Sequence[Piece] 
     return [piece]
 
 
-def _move_with_loops(
-    piece: Piece, axis: int, increments: Sequence[int], loops: Shape
-) -> Piece | None:
+def _move_with_loops(piece: Piece, axis: int, increments: Sequence[int], loops: Shape) -> Piece | None:
     runs = coalesce(piece.layout.axes[axis])
     for loop, (increment, length) in enumerate(zip(increments, loops, strict=True)):
         if increment:
             if len(runs) != 1 or piece.layout.axes[loop] != axis_of(length, 0):
                 return None
-            piece = piece.spliced(
-                loop, loop + 1, [axis_of(length, increment * runs[0].stride)], [0]
-            )
+            piece = piece.spliced(loop, loop + 1, [axis_of(length, increment * runs[0].stride)], [0])
     return piece
 
 
@@ -331,13 +293,9 @@ def _split(step: Step, views: Sequence[View], context: Context) -> Followed | No
     sizes = [1] * len(step.outputs) if unstack else step.params["sizes"]
     outputs = []
     for start, size in zip(accumulate(sizes, initial=0), sizes, strict=False):
-        if (
-            pieces := _gather([_window(piece, axis, [start], [size]) for piece in views[0]])
-        ) is None:
+        if (pieces := _gather([_window(piece, axis, [start], [size]) for piece in views[0]])) is None:
             return None
-        outputs.append(
-            tuple(p.spliced(axis, axis + 1, [], []) for p in pieces) if unstack else pieces
-        )
+        outputs.append(tuple(p.spliced(axis, axis + 1, [], []) for p in pieces) if unstack else pieces)
     return Followed(outputs)
 
 
@@ -351,9 +309,7 @@ def _concatenate(step: Step, views: Sequence[View], context: Context) -> Followe
     for value, parts in zip(step.inputs, views, strict=True):
         for piece in (p.spliced(axis, axis, [()], [0]) if stack else p for p in parts):
             pieces.append(
-                piece.spliced(
-                    axis, axis + 1, [piece.layout.axes[axis]], [piece.corner[axis] + start]
-                )
+                piece.spliced(axis, axis + 1, [piece.layout.axes[axis]], [piece.corner[axis] + start])
             )
         start += 1 if stack else value.shape[dimension]
     joined = _gather([pieces])

@@ -19,9 +19,7 @@ SCORES = {
     "convolution": lambda w, x: jnp.diff(V @ lax.conv(x.mT, w.T[..., None], (1,), "VALID")).sum(),
     "shared in a scan": lambda w, x: jnp.diff(lax.map(lambda row: row @ w @ V, x[0])).sum(),
     "stack": lambda w, x: (
-        jnp.diff(lax.map(lambda w: x @ w, w.reshape(WIDTH, 2, -1).swapaxes(0, 1)), axis=2)[
-            :, 0, 0
-        ].ravel()
+        jnp.diff(lax.map(lambda w: x @ w, w.reshape(WIDTH, 2, -1).swapaxes(0, 1)), axis=2)[:, 0, 0].ravel()
         @ V
     ),
 }
@@ -57,9 +55,7 @@ def test_the_bound_holds_through_optax_and_per_layer():
     tx = pergrad.scale_by_example_norm(pergrad.clip_per_layer({"w": 1e-3, "large": 1.0}))
     for j in range(2):
         grads, _ = pergrad.per_example_grads(loss)(params, x[j : j + 1])
-        assert total_norm(tx.update(grads, optax.EmptyState())[0]["w"]) == pytest.approx(
-            1e-3, rel=1e-4
-        )
+        assert total_norm(tx.update(grads, optax.EmptyState())[0]["w"]) == pytest.approx(1e-3, rel=1e-4)
 
 
 def test_an_embedding_that_cancels_against_its_head():
@@ -69,16 +65,14 @@ def test_an_embedding_that_cancels_against_its_head():
     x = 100 * normal(0, 2, 1, WIDTH)
     truth = reference.norms(wide(x[:, 0] * (1 + 1e-4)) - wide(x[:, 0]))
     assert methods(loss, W, jnp.full((2, 1), 3), x) == {"": "gram"}
-    np.testing.assert_allclose(
-        pergrad.grad_norms(loss)(W, jnp.full((2, 1), 3), x).norm, truth, rtol=1e-3
-    )
+    np.testing.assert_allclose(pergrad.grad_norms(loss)(W, jnp.full((2, 1), 3), x).norm, truth, rtol=1e-3)
 
 
 def test_ordinary_and_zero_gradients_are_not_repaired():
     x, _ = pairs([1.0, 1e-3, 1.0])
-    grads, _ = pergrad.per_example_grads(
-        lambda w, x, on: SCORES["one site"](w, x * on[:, None, None])
-    )(W, x, jnp.array([1, 1, 0]))
+    grads, _ = pergrad.per_example_grads(lambda w, x, on: SCORES["one site"](w, x * on[:, None, None]))(
+        W, x, jnp.array([1, 1, 0])
+    )
     assert grads.held[0].repaired.tolist() == [False, True, False]
 
 

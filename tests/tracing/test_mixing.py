@@ -23,9 +23,7 @@ def batch_norm(z):
 
 MIXING = {
     "batch norm": lambda w, x, y: jnp.tanh(batch_norm(x @ w)).sum(),
-    "batch norm on flattened tokens": lambda w, x, y: jnp.tanh(
-        batch_norm(x.reshape(-1, 6) @ w)
-    ).sum(),
+    "batch norm on flattened tokens": lambda w, x, y: jnp.tanh(batch_norm(x.reshape(-1, 6) @ w)).sum(),
     "centred inputs": lambda w, x, y: jnp.tanh((x - x.mean(0)) @ w).sum(),
     "inputs scaled by the batch": lambda w, x, y: jnp.tanh(x / x.std() @ w).sum(),
     "in-batch negatives": lambda w, x, y: token_losses(
@@ -42,20 +40,14 @@ MIXING = {
 SEPARATE = {
     "mean": lambda w, x, y: token_losses(x @ w, y).mean(),
     "sum and decay": lambda w, x, y: 2 * token_losses(x @ w, y).sum() + (w**2).sum(),
-    "masked mean": lambda w, x, y: (
-        (token_losses(x @ w, y) * (y > 0)).sum() / jnp.maximum((y > 0).sum(), 1)
-    ),
+    "masked mean": lambda w, x, y: (token_losses(x @ w, y) * (y > 0)).sum() / jnp.maximum((y > 0).sum(), 1),
     "mean with where": lambda w, x, y: token_losses(x @ w, y).mean(where=y > 0),
     "normalised mask": lambda w, x, y: (token_losses(x @ w, y) * ((y > 0) / (y > 0).sum())).sum(),
-    "guarded mean": lambda w, x, y: jnp.where(
-        y.sum() > 0, token_losses(x @ w, y).sum() / y.sum(), 0
-    ),
+    "guarded mean": lambda w, x, y: jnp.where(y.sum() > 0, token_losses(x @ w, y).sum() / y.sum(), 0),
     "masked mean by position": lambda w, x, y: (
         (token_losses(x @ w, y) * (y > 0)).sum(0) / ((y > 0).sum(0) + 1)
     ).mean(),
-    "picked by arange": lambda w, x, y: (
-        -jax.nn.log_softmax(x[:, 0] @ w)[jnp.arange(len(x)), y[:, 0]].mean()
-    ),
+    "picked by arange": lambda w, x, y: -jax.nn.log_softmax(x[:, 0] @ w)[jnp.arange(len(x)), y[:, 0]].mean(),
     "flattened": lambda w, x, y: token_losses(x.reshape(-1, 6) @ w, y.reshape(-1)).mean(),
     "layer norm": lambda w, x, y: jnp.tanh(jax.nn.standardize(x @ w)).sum(),
     "mapped": lambda w, x, y: jax.lax.map(lambda x: jnp.tanh(x @ w).sum() ** 2, x).mean(),

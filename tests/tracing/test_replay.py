@@ -28,9 +28,7 @@ def by_example(h):
 
 PROGRAMS = {
     "jit": lambda w, h: jax.jit(layer)(jax.jit(layer)(h, w[0]), w[1]),
-    "checkpoint": lambda w, h: jax.checkpoint(layer, policy=jax.checkpoint_policies.dots_saveable)(
-        h, w[0]
-    ),
+    "checkpoint": lambda w, h: jax.checkpoint(layer, policy=jax.checkpoint_policies.dots_saveable)(h, w[0]),
     "shared": lambda w, h: shared(w[0], h),
     "shared and reversed": lambda w, h: shared(w[0], h, reverse=True, unroll=2),
     "stack": stack,
@@ -46,19 +44,13 @@ PROGRAMS = {
     )[0],
     "shared in a stack": lambda w, h: lax.scan(lambda h, w: (shared(w, h), None), h, w)[0],
     "stack in a shared loop": lambda w, h: lax.fori_loop(0, 2, lambda _, h: stack(w, h), h),
-    "checkpointed stack": lambda w, h: lax.scan(
-        jax.checkpoint(lambda h, w: (layer(h, w), None)), h, w
-    )[0],
+    "checkpointed stack": lambda w, h: lax.scan(jax.checkpoint(lambda h, w: (layer(h, w), None)), h, w)[0],
     "counted loop": lambda w, h: lax.fori_loop(0, 4, lambda i, h: layer(h, w[i]), h),
-    "counted backwards": lambda w, h: lax.scan(
-        lambda h, i: (layer(h, w[3 - i]), None), h, jnp.arange(3)
-    )[0],
+    "counted backwards": lambda w, h: lax.scan(lambda h, i: (layer(h, w[3 - i]), None), h, jnp.arange(3))[0],
     "weight in the carry": lambda w, h: lax.fori_loop(
         0, 2, lambda _, c: (c[0], layer(c[1], c[0])), (w[0], h)
     )[1],
-    "cond": lambda w, h: lax.cond(
-        by_example(h), lambda: layer(h, w[0]), lambda: layer(layer(h, w[1]), w[0])
-    ),
+    "cond": lambda w, h: lax.cond(by_example(h), lambda: layer(h, w[0]), lambda: layer(layer(h, w[1]), w[0])),
     "fixed cond": lambda w, h: lax.cond(w.sum() > 1e9, layer, lambda h, w: layer(h, w.T), h, w[0]),
     "switch": lambda w, h: lax.switch(
         (h > 0).sum() % 3, [stack, lambda w, h: layer(h, w[1]), lambda w, h: h], w, h
@@ -80,8 +72,7 @@ def test_control_flow(name):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["checkpoint", "shared", "stack", "nested stacks", "counted loop", "cond", "cond in a stack"],
+    "name", ["checkpoint", "shared", "stack", "nested stacks", "counted loop", "cond", "cond in a stack"]
 )
 def test_no_gradient_is_formed_for_each_example(name):
     assert_factored(loss_of(name), weight(0, 4, 256, 256), normal(1, 64, 2, 256), m=16)
@@ -104,40 +95,22 @@ def test_stacks_of_tables_kernels_and_weights_without_a_rule():
     def loss(p, h, tokens):
         def step(h, p):
             h = lax.conv_general_dilated(
-                h + p["table"][tokens],
-                p["kernel"],
-                (1,),
-                "SAME",
-                dimension_numbers=("NWC", "WIO", "NWC"),
+                h + p["table"][tokens], p["kernel"], (1,), "SAME", dimension_numbers=("NWC", "WIO", "NWC")
             )
             return jnp.tanh(h @ jnp.sin(p["other"]) @ p["narrow"] @ p["narrow"].T + p["bias"]), None
 
         return lax.scan(step, h, p)[0].sum()
 
-    shapes = {
-        "table": (30, 16),
-        "kernel": (3, 16, 16),
-        "other": (16, 16),
-        "narrow": (16, 2),
-        "bias": (16,),
-    }
+    shapes = {"table": (30, 16), "kernel": (3, 16, 16), "other": (16, 16), "narrow": (16, 2), "bias": (16,)}
     params = {name: weight(i, 3, *shape) for i, (name, shape) in enumerate(shapes.items())}
-    expect = {
-        "table": "embedding",
-        "kernel": "gram",
-        "other": "direct",
-        "narrow": "direct",
-        "bias": "direct",
-    }
+    expect = {"table": "embedding", "kernel": "gram", "other": "direct", "narrow": "direct", "bias": "direct"}
     check(loss, params, normal(5, 4, 3, 16), ids(6, 30, 4, 3), expect=expect)
 
 
 def test_a_table_and_a_kernel_shared_across_steps():
     def loss(p, tokens):
         def step(h, token):
-            return jnp.tanh(
-                lax.conv(h, p["kernel"], (1,), "SAME") + p["table"][token][None, :, None]
-            ), None
+            return jnp.tanh(lax.conv(h, p["kernel"], (1,), "SAME") + p["table"][token][None, :, None]), None
 
         return lax.scan(step, jnp.ones((1, 24, 2)), tokens[0])[0].sum()
 

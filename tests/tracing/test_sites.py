@@ -66,18 +66,8 @@ CONVOLUTIONS = {
         {"padding": [(1, 1), (2, 2)], "window_strides": (3, 2)},
         "gram",
     ),
-    "odd layout": (
-        (5, 8, 4),
-        (3, 32, 2, 8),
-        {"dimension_numbers": ("NWCH", "WOHI", "CHNW")},
-        "gram",
-    ),
-    "dilated": (
-        (7, 7, 8),
-        (3, 2, 8, 32),
-        {**NHWC, "rhs_dilation": (2, 3), "window_strides": (1, 2)},
-        "gram",
-    ),
+    "odd layout": ((5, 8, 4), (3, 32, 2, 8), {"dimension_numbers": ("NWCH", "WOHI", "CHNW")}, "gram"),
+    "dilated": ((7, 7, 8), (3, 2, 8, 32), {**NHWC, "rhs_dilation": (2, 3), "window_strides": (1, 2)}, "gram"),
     "cropped": ((8, 9), (24, 8, 3), {"padding": [(-2, -1)]}, "gram"),
     "transposed": (
         (2, 2, 16),
@@ -135,9 +125,7 @@ LOOKUPS = {
     "some features": lambda e, i: e[i, 1:4],
     "window": lambda e, i: lax.dynamic_slice_in_dim(e, i[0, 1], 3),
     "along an axis": lambda e, i: jnp.take_along_axis(e, i.T % 50, 0),
-    "a table for each field": lambda e, i: jax.vmap(lambda e, i: e[i])(
-        e.reshape(2, 25, 6), i.reshape(2, 3)
-    ),
+    "a table for each field": lambda e, i: jax.vmap(lambda e, i: e[i])(e.reshape(2, 25, 6), i.reshape(2, 3)),
     "fixed and looked up": lambda e, i: e[i] * e[0] + e[:6],
     "rows and columns": lambda e, i: e[i].sum((1, 2))[:, None] / 9 + e[:, i[0, 0] % 6],
 }
@@ -153,9 +141,7 @@ def test_lookup(name):
     check(loss, normal(0, 50, 6), IDS, expect="embedding")
 
 
-@pytest.mark.parametrize(
-    ("rows", "method"), [(100_000, "embedding"), (400, "embedding"), (20, "direct")]
-)
+@pytest.mark.parametrize(("rows", "method"), [(100_000, "embedding"), (400, "embedding"), (20, "direct")])
 def test_long_lookup(rows, method):
     def loss(table, i, x):
         return jnp.sin(table[i] + x).sum()

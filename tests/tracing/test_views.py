@@ -32,9 +32,7 @@ REUSES = {
     "tied autoencoder": lambda w, x: jnp.tanh(x @ w) @ w.T,
     "overlapping slices": lambda w, x: (x @ w[:, :-4]) * (x @ w[:, 4:]),
     "fused qkv": lambda w, x: (x @ w[:, :8]) * (x @ w[:, 8:16]) + jnp.tanh(x @ w[:, 16:24]),
-    "two shapes": lambda w, x: (
-        jnp.tile(x @ w, 2) + x[..., : len(w) // 2] @ w.reshape(len(w) // 2, -1)
-    ),
+    "two shapes": lambda w, x: jnp.tile(x @ w, 2) + x[..., : len(w) // 2] @ w.reshape(len(w) // 2, -1),
     "unrolled": lambda w, x: jnp.tanh(jnp.tanh(jnp.tanh(x @ w) @ w.T) @ w)[..., :1],
     "input gradient": lambda w, x: jax.grad(lambda x: jnp.tanh(x @ w).sum())(x),
 }
@@ -52,16 +50,11 @@ def test_view(name):
 @pytest.mark.parametrize("name", REUSES)
 def test_reuse(name):
     check(
-        lambda w, x: jnp.sin(REUSES[name](w, x)).sum(),
-        weight(0, 32, 32),
-        normal(1, 4, 2, 32),
-        expect="gram",
+        lambda w, x: jnp.sin(REUSES[name](w, x)).sum(), weight(0, 32, 32), normal(1, 4, 2, 32), expect="gram"
     )
 
 
-@pytest.mark.parametrize(
-    "name", ["reshape", "split", "symmetrised", "tied autoencoder", "input gradient"]
-)
+@pytest.mark.parametrize("name", ["reshape", "split", "symmetrised", "tied autoencoder", "input gradient"])
 def test_no_gradient_is_formed_for_each_example(name):
     loss = through(name) if name in VIEWS else lambda w, x: jnp.sin(REUSES[name](w, x)).sum()
     assert_factored(loss, weight(0, 256, 256), normal(1, 32, 2, 256), m=32)
@@ -80,9 +73,7 @@ def test_joined_leaves():
 
 
 def test_one_flat_vector_of_parameters():
-    flat, unravel = ravel_pytree(
-        {"b": normal(0, 17), "v": weight(1, 17, 19), "w": weight(2, 13, 17)}
-    )
+    flat, unravel = ravel_pytree({"b": normal(0, 17), "v": weight(1, 17, 19), "w": weight(2, 13, 17)})
 
     def loss(flat, x):
         p = unravel(flat)
@@ -147,9 +138,7 @@ def own_backward(x, w):
     return x @ w
 
 
-own_backward.defvjp(
-    lambda x, w: (x @ w, (x, w)), lambda r, g: (g @ r[1].T, 3 * r[0].T @ jnp.sign(g))
-)
+own_backward.defvjp(lambda x, w: (x @ w, (x, w)), lambda r, g: (g @ r[1].T, 3 * r[0].T @ jnp.sign(g)))
 
 
 @jax.custom_jvp

@@ -1,0 +1,75 @@
+"""Ways to get the sum of gradients clipped to norm 1, each as `(params, batch) -> sum`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax_privacy
+import optax
+
+import pergrad
+
+Function = Callable[[Any, Any], Any]
+
+
+def norms(loss: Function) -> Function:
+    return lambda params, batch: pergrad.grad_norms(loss)(params, batch).norm
+
+
+def clipped(loss: Function, **options: Any) -> Function:
+    return lambda params, batch: pergrad.grad(loss, pergrad.clip(1.0), **options)(params, batch)[0]
+
+
+def through_optax(loss: Function) -> Function:
+    def run(params: Any, batch: Any) -> Any:
+        tx = optax.chain(pergrad.scale_by_example_norm(pergrad.clip(1.0)), optax.scale(len(batch[0])))
+        grads, _ = pergrad.per_example_grads(loss)(params, batch)
+        return tx.update(grads, tx.init(params), params)[0]
+
+    return run
+
+
+def one_at_a_time(loss: Function) -> Function:
+    """The loop that the paper compares with. It gives the norms too."""
+
+    def run(params: Any, batch: Any) -> Any:
+        def add(total: Any, example: Any) -> Any:
+            gradient = jax.grad(loss)(params, example)
+            norm = optax.tree.norm(gradient)
+            return optax.tree.add_scale(total, 1 / jnp.maximum(norm, 1), gradient), norm
+
+        return jax.lax.scan(add, optax.tree.zeros_like(params), _batches_of_one(batch))
+
+    return run
+
+
+def peers(loss: Function, m: int) -> dict[str, dict[str, Function]]:
+    """Each peer's configurations, of which the fastest is reported."""
+
+    def each(params: Any, batch: Any) -> Any:
+        return jax.vmap(jax.grad(loss), (None, 0))(params, _batches_of_one(batch))
+
+    def by_vmap(params: Any, batch: Any) -> Any:
+        grads = each(params, batch)
+        factors = 1 / jnp.maximum(jax.vmap(optax.tree.norm)(grads), 1)
+        return jax.tree.map(lambda g: jnp.tensordot(factors, g, 1), grads)
+
+    def by_optax(params: Any, batch: Any) -> Any:
+        return optax.per_example_global_norm_clip(jax.tree.leaves(each(params, batch)), 1.0)[0]
+
+    sizes = [None, *(size for size in (1, 4, 16) if size < m)]
+    return {
+        "vmap(grad)": {"": by_vmap},
+        "optax": {"": by_optax},
+        "jax_privacy": {
+            f"microbatch {size}" if size else "whole batch": jax_privacy.clipped_grad(
+                loss, l2_clip_norm=1.0, nan_safe=False, microbatch_size=size
+            )
+            for size in sizes
+        },
+    }
+
+
+def _batches_of_one(batch: Any) -> Any:
+    return jax.tree.map(lambda x: x[:, None], batch)

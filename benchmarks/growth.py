@@ -1,0 +1,71 @@
+"""How the cost grows: with width, as the paper claims, and at ten times each other size."""
+
+import time
+from functools import partial
+
+import jax
+
+from benchmarks import contenders, workloads
+from benchmarks.measure import build, interleave, table
+
+WIDTHS = (64, 128, 256, 512, 1024, 2048)
+TENFOLD = {
+    "batch (`mlp`, 256)": (partial(workloads.mlp, width=512), "m", 256),
+    "length (`lstm`, 32)": (partial(workloads.lstm, m=16), "t", 32),
+    "depth (narrow `gpt`, 1)": (partial(workloads.gpt, m=8, t=16, d=128), "depth", 1),
+    "table (`recommender`, 100,000)": (workloads.recommender, "rows", 100_000),
+}
+
+
+def at_width(width: int) -> tuple[float, float]:
+    """The time of `jax.grad` on `mlp`, and the ratio of the clipped gradient's."""
+    loss, params, batch = workloads.mlp(width=width)
+    programs = {
+        "grad": build(jax.grad(loss), params, batch),
+        "clipped": build(contenders.clipped(loss), params, batch),
+    }
+    seconds, ratios = interleave({name: program.run for name, program in programs.items()})
+    return seconds, ratios["clipped"]
+
+
+def tenfold(name: str) -> list[str]:
+    make, argument, size = TENFOLD[name]
+    programs, tracing = {}, []
+    for factor in (1, 10):
+        loss, params, batch = make(**{argument: factor * size})
+        programs[f"ours {factor}"] = build(contenders.clipped(loss), params, batch)
+        programs[f"grad {factor}"] = build(jax.grad(loss), params, batch)
+        jax.clear_caches()
+        start = time.perf_counter()
+        jax.eval_shape(contenders.clipped(loss), params, batch)
+        tracing.append(time.perf_counter() - start)
+    for program in programs.values():
+        program.run()
+    _, ratios = interleave({name: program.run for name, program in programs.items()}, budget=1.0)
+    times = (f"{ratios[f'{who} 10'] / ratios[f'{who} 1']:.1f}" for who in ("ours", "grad"))
+    sizes = (f"{programs[f'{who} 10'].bytes / programs[f'{who} 1'].bytes:.1f}" for who in ("ours", "grad"))
+    return [name, ", ".join(times), ", ".join(sizes), f"{tracing[1] / tracing[0]:.1f}"]
+
+
+def large_case(name: str) -> list[str]:
+    loss, params, batch = workloads.LARGE[name]()
+    grad, ours = (build(f, params, batch) for f in (jax.grad(loss), contenders.clipped(loss)))
+    _, ratios = interleave({"grad": grad.run, "ours": ours.run}, budget=1.0)
+    return [name, f"{ratios['ours']:.2f}", f"{ours.bytes / grad.bytes:.2f}"]
+
+
+def report(widths: dict[int, tuple[float, float]], grown: list[list[str]], large: list[list[str]]) -> str:
+    sweep = [
+        ["`jax.grad`, ms", *(f"{1e3 * seconds:.3g}" for seconds, _ in widths.values())],
+        ["clipped", *(f"{ratio:.2f}" for _, ratio in widths.values())],
+    ]
+    return "\n\n".join(
+        [
+            table(["width", *map(str, widths)], sweep),
+            table(
+                ["ten times the", "time: pergrad, `jax.grad`", "memory: pergrad, `jax.grad`", "tracing"],
+                grown,
+            ),
+            table(["large case", "time", "memory"], large),
+        ]
+    )

@@ -1,0 +1,63 @@
+"""Compile, check and time functions side by side."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Program(NamedTuple):
+    """A compiled call, its temporaries plus outputs, and the time to trace and compile it."""
+
+    run: Callable[[], Any]
+    bytes: int
+    compile_seconds: float
+
+
+def build(function: Callable[..., Any], *args: Any) -> Program:
+    jax.clear_caches()
+    start = time.perf_counter()
+    compiled = jax.jit(lambda *args: function(*args)).lower(*args).compile()
+    elapsed, memory = time.perf_counter() - start, compiled.memory_analysis()
+    size = memory.temp_size_in_bytes + memory.output_size_in_bytes
+    return Program(lambda: jax.block_until_ready(compiled(*args)), size, elapsed)
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def interleave(runs: Mapping[str, Callable[[], Any]], budget: float = 8.0) -> tuple[float, dict[str, float]]:
+    """The median time of the first run, and the median ratio of each to it within a round.
+
+    There are at least 11 rounds, and more until the first has used a quarter of `budget` seconds. A run
+    that takes over twice as long as the first is in the first 3 only. The order rotates.
+    """
+    names = list(runs)
+    baseline: list[float] = []
+    ratios: dict[str, list[float]] = {name: [] for name in names}
+    while len(baseline) < 11 or sum(baseline) < budget / 4:
+        wanted = [n for n in names if len(baseline) < 3 or np.median(ratios[n]) < 2]
+        first = len(baseline) % len(wanted)
+        times = {name: seconds(runs[name]) for name in wanted[first:] + wanted[:first]}
+        baseline.append(times[names[0]])
+        for name, elapsed in times.items():
+            ratios[name].append(elapsed / baseline[-1])
+    return float(np.median(baseline)), {name: float(np.median(each)) for name, each in ratios.items()}
+
+
+def check(name: str, answer: Any, truth: Any) -> None:
+    """Refuse to time a wrong answer. The slack covers a ReLU that rounding tips the other way."""
+    pairs = list(zip(jax.tree.leaves(answer), jax.tree.leaves(truth), strict=True))
+    error = sum(np.sum(np.square(np.asarray(a) - np.asarray(b))) for a, b in pairs)
+    relative = np.sqrt(error / sum(np.sum(np.square(np.asarray(b))) for _, b in pairs))
+    if not relative < 2e-3:
+        raise AssertionError(f"{name} differs from one-at-a-time backpropagation by {relative:.1e}")
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join("| " + " | ".join(cells) + " |" for cells in [header, ["---"] * len(header), *rows])

@@ -1,0 +1,84 @@
+"""Each model, beside `jax.grad` and the peers."""
+
+from typing import NamedTuple
+
+import jax
+
+from benchmarks import contenders, workloads
+from benchmarks.measure import Program, build, check, interleave, seconds, table
+
+PEERS = ("vmap(grad)", "optax", "jax_privacy", "loop")
+
+
+class Result(NamedTuple):
+    """`time` holds ratios to `jax.grad`, and `notes` the configuration that a peer was fastest in."""
+
+    seconds: float
+    time: dict[str, float]
+    programs: dict[str, Program]
+    notes: dict[str, str]
+
+    def memory(self, name: str) -> float:
+        return self.programs[name].bytes / self.programs["jax.grad"].bytes
+
+    def compile(self, name: str) -> float:
+        return self.programs[name].compile_seconds / self.programs["jax.grad"].compile_seconds
+
+
+def run(name: str) -> Result:
+    loss, params, batch = workloads.ALL[name]()
+    loop = build(contenders.one_at_a_time(loss), params, batch)
+    summed, norms = loop.run()
+    programs, notes = {"jax.grad": build(jax.grad(loss), params, batch)}, {}
+    programs["jax.grad"].run()
+    configurations = {
+        "norms": {"": contenders.norms(loss)},
+        "clipped": {"": contenders.clipped(loss)},
+        "through optax": {"": contenders.through_optax(loss)},
+        "recompute": {"": contenders.clipped(loss, recompute=True)},
+        **contenders.peers(loss, len(batch[0])),
+    }
+    for contender, functions in configurations.items():
+        built = {note: build(function, params, batch) for note, function in functions.items()}
+        for program in built.values():
+            check(f"{contender} on {name}", program.run(), norms if contender == "norms" else summed)
+        notes[contender] = min(built, key=lambda note: seconds(built[note].run)) if len(built) > 1 else ""
+        programs[contender] = built[notes[contender]]
+    programs["loop"] = loop
+    timed = interleave({contender: program.run for contender, program in programs.items()})
+    return Result(*timed, programs, notes)
+
+
+def report(results: dict[str, Result]) -> str:
+    ours = [
+        [
+            name,
+            f"{1e3 * r.seconds:.0f} ms, {r.programs['jax.grad'].bytes / 2**20:.0f} MiB",
+            *(f"{r.time[n]:.2f}" for n in ("norms", "clipped", "through optax")),
+            f"{r.memory('clipped'):.2f}",
+            f"{r.compile('clipped'):.1f}",
+            f"{r.time['recompute']:.2f}, {r.memory('recompute'):.2f}",
+        ]
+        for name, r in results.items()
+    ]
+    others = [
+        [
+            name,
+            *(
+                f"{r.time[n]:.3g}, {r.memory(n):.3g}" + (f" ({r.notes[n]})" if r.notes.get(n) else "")
+                for n in ("clipped", *PEERS)
+            ),
+        ]
+        for name, r in results.items()
+    ]
+    header = [
+        "model",
+        "`jax.grad`",
+        "norms",
+        "clipped",
+        "through optax",
+        "memory",
+        "compile",
+        "recompute: time, memory",
+    ]
+    return f"{table(header, ours)}\n\n{table(['time, memory', 'pergrad', *PEERS], others)}"

@@ -1,0 +1,25 @@
+"""Hints to XLA that change no result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+
+def stored(x: jax.Array) -> jax.Array:
+    """Keep `x` as an array of its own.
+
+    XLA otherwise fuses its computation into the transpose that a product needs, which on a CPU is
+    ten times slower than transposing alone.
+    """
+    return lax.optimization_barrier(x)
+
+
+def shared(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Jit a function whose first argument is static, so that equal layers share one trace of it.
+
+    Where JAX has the option, XLA also optimises it once, and not once for each layer.
+    """
+    options: dict[str, Any] = {"inline": jax.Inline.XLA_LATE} if hasattr(jax, "Inline") else {}
+    return jax.jit(function, static_argnums=0, **options)

@@ -1,0 +1,26 @@
+"""The benchmark's own machinery, on a tiny model. Nothing here asserts a time."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+from benchmarks import __main__, measure, models, workloads
+
+
+@pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")
+def test_every_contender_agrees_and_is_reported(monkeypatch, tmp_path):
+    monkeypatch.setitem(workloads.ALL, "mlp", partial(workloads.mlp, 2, 8))
+    monkeypatch.setattr(models, "interleave", partial(measure.interleave, budget=0))
+    monkeypatch.setattr("sys.argv", ["benchmarks", "--only", "mlp", "--out", str(tmp_path)])
+    __main__.main()
+    text = (tmp_path / "benchmarks.md").read_text()
+    assert text.count("| mlp |") == 2
+    assert all(peer in text for peer in models.PEERS)
+    assert (tmp_path / "benchmarks.png").exists()
+
+
+@pytest.mark.parametrize("answer", [1.01, np.nan])
+def test_a_wrong_answer_is_not_timed(answer):
+    with pytest.raises(AssertionError, match="differs"):
+        measure.check("peer", [np.full(3, answer)], [np.ones(3)])

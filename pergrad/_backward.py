@@ -15,7 +15,7 @@ from pergrad._factors.leaf import Factored, Leaf, sealed
 from pergrad._factors.methods import Block
 from pergrad._loss import Traced
 from pergrad._params import Params
-from pergrad._plan import Feed, plan_leaves
+from pergrad._plan import Feed, formed_plan, plan_leaves
 from pergrad._tracing import transport
 from pergrad._tracing.follow import find_sites
 from pergrad._tracing.program import Step
@@ -35,12 +35,20 @@ class Result(NamedTuple):
 
 
 class Backward:
-    """The per-example gradients of a traced loss, for any batch of examples like the traced one."""
+    """The per-example gradients of a traced loss, for any batch of examples like the traced one.
 
-    def __init__(self, traced: Traced, params: Params) -> None:
-        self._traced, self._params = traced, params
+    `obstacle` is a step that cannot be replayed under `vmap`. The user's own function is then
+    differentiated one example at a time, and every leaf takes the direct method.
+    """
+
+    def __init__(self, traced: Traced, params: Params, obstacle: Step | None = None) -> None:
+        self._traced, self._params, self._obstacle = traced, params, obstacle
         self._usage = find_sites(traced.program, traced.leaves, traced.example)
-        self.plans = plan_leaves(traced.leaves, self._usage.sites)
+        self.plans = (
+            plan_leaves(traced.leaves, self._usage.sites)
+            if obstacle is None
+            else [formed_plan(leaf, obstacle) for leaf in traced.leaves]
+        )
         self.leaves = [
             Leaf(x.shape, x.dtype, _sharding.spec_of(x), tuple(feed.block for feed in plan.feeds))
             for x, plan in zip(params.leaves, self.plans, strict=True)
@@ -75,13 +83,14 @@ class Backward:
         per example, would let it underflow in half precision, and would go through the user's custom
         backward rules, which need not be linear.
         """
+        # Without the barrier XLA merges the two passes, and keeps the factors of the first.
+        columns, waited = jax.lax.optimization_barrier((list(columns), coefficients[0]))
+        coefficients = [waited if c is coefficients[0] else c for c in coefficients]
         given = {
             (i, j): (jnp.broadcast_to(c.reshape(-1, *[1] * (held.norm.ndim - 1)), held.norm.shape), held.norm)
             for i, (grads, c) in enumerate(zip(first, coefficients, strict=True))
             for j, held in enumerate(grads.held)
         }
-        # Without the barrier XLA merges the two passes, and keeps the factors of the first.
-        columns, given = jax.lax.optimization_barrier((list(columns), given))
         _, _, totals = self._run(columns, _hold_and_sum, given, summed=True)
         return [
             _sharding.automatic(leaf.assemble, leaf.spec)([totals[i, j] for j in range(len(leaf.blocks))])
@@ -121,7 +130,10 @@ class Backward:
         def backpropagate(example: Sequence[jax.Array], stacks: dict[int, Any]) -> Any:
             def loss(formed: dict[int, jax.Array], probes: dict[int, Any]) -> Any:
                 leaves = [formed.get(i, x) for i, x in enumerate(self._params.leaves)]
-                value, *aux = replay([*leaves, *self._params.own_keys, *example], probes, stacks)
+                if self._obstacle is None:
+                    value, *aux = replay([*leaves, *example], probes, stacks)
+                else:
+                    value, *aux = self._traced.call(leaves, example)
                 return value, aux
 
             formed = {i: self._params.leaves[i] for i in self._formed}
@@ -131,9 +143,11 @@ class Backward:
             collected = {key: emitted.pop(key) for key in stacks}
             return (value, aux, formed, emitted), collected
 
-        (loss, aux, formed, emitted), collected = jax.vmap(
-            backpropagate, out_axes=(0, None if summed else 0)
-        )(columns, stacks)
+        if self._obstacle is None:
+            outputs = jax.vmap(backpropagate, out_axes=(0, None if summed else 0))(columns, stacks)
+        else:
+            outputs = jax.lax.map(partial(backpropagate, stacks={}), columns)
+        (loss, aux, formed, emitted), collected = outputs
         results = reduce(self._scopes[()], spec, given, transport.decode(emitted))
         for reduced in transport.decode(collected).values():
             results |= reduced

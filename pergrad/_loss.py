@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pergrad import _sharding
+from pergrad import _nnx, _sharding
 from pergrad._batch import Batch, old_style_key_advice
 from pergrad._params import Params
 from pergrad._tracing import flow, mixing
@@ -21,12 +21,16 @@ class BatchMixingWarning(UserWarning):
 
 
 class Traced(NamedTuple):
-    """The loss of one example. The program's outputs are the loss, and then the leaves of `aux`."""
+    """The loss of one example.
+
+    `program` and `call(leaves, example)` both give the loss, and then the leaves of `aux`.
+    """
 
     program: Body
     leaves: list[Value]
     example: list[Value]
     aux_tree: Any
+    call: Callable[[Sequence[Any], Sequence[Any]], list[Any]]
 
 
 @dataclass(frozen=True)
@@ -39,34 +43,30 @@ class Loss:
     caller: str
 
     def trace(self, params: Params, batch: Batch) -> Traced:
+        own_keys: list[Any] = []
+
+        def call(leaves: Sequence[Any], example: Sequence[Any]) -> tuple[jax.Array, Any]:
+            if self.keep_batch_dim:
+                example = [*map(jnp.expand_dims, example, batch.axes), *example[len(batch.axes) :]]
+            model, (args, kwargs) = params.rebuild(leaves), batch.rebuild(example)
+            own_keys.extend(_nnx.own_keys(model, (args, kwargs)))
+            loss, aux = self._split_aux(self.function(model, *args, **kwargs))
+            return self._scalar(loss), aux
+
+        example = [_sharding.one_example(column) for column in batch.columns]
         try:
-            jaxpr, (_, aux) = self._jaxpr(params, batch)
+            jaxpr, (_, aux) = jax.make_jaxpr(call, return_shape=True)(params.leaves, example)
         except (TypeError, ValueError, IndexError) as error:
             if batch.old_style_keys and "key" in str(error).lower():
                 raise TypeError(f"{self.caller}: {old_style_key_advice(batch.old_style_keys)}") from error
             raise
-        program = from_jaxpr(jaxpr)
-        leaves, own_keys, example = _inputs(program, params)
+        program, count = from_jaxpr(jaxpr), len(params.leaves)
         self._check_own_keys(program, own_keys)
         _sharding.check_collectives(program, jaxpr.effects, params.leaves, batch.columns, self.caller)
         if self.keep_batch_dim:
             self._check_mixing(params, batch, mixing.marker_size(from_jaxpr(jaxpr, values_only=True)))
-        return Traced(program, leaves, example, jax.tree.structure(aux))
-
-    def _jaxpr(self, params: Params, batch: Batch, size: int | None = None) -> tuple[Any, Any]:
-        """Trace on one example, or on a batch of `size`."""
-
-        def call(leaves: Sequence[Any], own_keys: Sequence[Any], example: list[Any]) -> Any:
-            if self.keep_batch_dim and size is None:
-                example = [*map(jnp.expand_dims, example, batch.axes), *example[len(batch.axes) :]]
-            args, kwargs = batch.rebuild(example)
-            loss, aux = self._split_aux(self.function(params.rebuild(leaves, own_keys), *args, **kwargs))
-            return (self._scalar(loss), aux) if size is None else (loss, None)
-
-        example = [_sharding.one_example(column) for column in batch.columns]
-        for i, axis in enumerate(batch.axes):
-            example[i] = example[i] if size is None else _sharding.with_axis(example[i], axis, size)
-        return jax.make_jaxpr(call, return_shape=True)(params.leaves, params.own_keys, example)
+        leaves, inputs = program.inputs[:count], program.inputs[count:]
+        return Traced(program, leaves, inputs, jax.tree.structure(aux), lambda *a: jax.tree.leaves(call(*a)))
 
     def _split_aux(self, result: Any) -> tuple[Any, Any]:
         if not self.has_aux:
@@ -101,10 +101,11 @@ class Loss:
         # The sum makes a loss that is itself a parameter an ordinary use of it.
         return loss.reshape(1).sum()
 
-    def _check_own_keys(self, program: Body, own_keys: list[Value]) -> None:
-        if own_keys and not flow.upstream(program, program.outputs[:1]).isdisjoint(own_keys):
+    def _check_own_keys(self, program: Body, own_keys: list[Any]) -> None:
+        used = flow.upstream(program, program.outputs[:1]) if own_keys else ()
+        if {id(node.constant) for node in used if isinstance(node, Value)} & set(map(id, own_keys)):
             raise ValueError(
-                f"{self.caller}: the loss draws from a random key that the NNX module holds, so every "
+                f"{self.caller}: the loss draws from a random key that an NNX module holds, so every "
                 "example and every step would get the same dropout mask. Give the loss a key, which "
                 "pergrad splits for each example:\n"
                 "    def loss_fn(model, x, y, key):\n"
@@ -113,13 +114,19 @@ class Loss:
             )
 
     def _check_mixing(self, params: Params, batch: Batch, size: int) -> None:
+        def call(leaves: Sequence[Any], examples: Sequence[Any]) -> Any:
+            args, kwargs = batch.rebuild(examples)
+            return self._split_aux(self.function(params.rebuild(leaves), *args, **kwargs))[0]
+
+        examples = [_sharding.one_example(column) for column in batch.columns]
+        for i, axis in enumerate(batch.axes):
+            examples[i] = _sharding.with_axis(examples[i], axis, size)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                jaxpr, _ = self._jaxpr(params, batch, size)
-            program = from_jaxpr(jaxpr, values_only=True)
-            leaves, _, example = _inputs(program, params)
-            step = mixing.find_mixing(program, leaves, example[: len(batch.axes)], size)
+                program = from_jaxpr(jax.make_jaxpr(call)(params.leaves, examples), values_only=True)
+            leaves, inputs = program.inputs[: len(params.leaves)], program.inputs[len(params.leaves) :]
+            step = mixing.find_mixing(program, leaves, inputs[: len(batch.axes)], size)
         except Exception:
             # A loss need not accept any batch but the one that we evaluate it on.
             return
@@ -133,11 +140,6 @@ class Loss:
                 BatchMixingWarning,
                 stacklevel=2,
             )
-
-
-def _inputs(program: Body, params: Params) -> tuple[list[Value], list[Value], list[Value]]:
-    first, second = len(params.leaves), len(params.leaves) + len(params.own_keys)
-    return program.inputs[:first], program.inputs[first:second], program.inputs[second:]
 
 
 def _describe(result: Any) -> str:

@@ -1,13 +1,14 @@
 """Which leaves of `params` are differentiated, and how results are put back in its shape."""
 
-import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from pergrad import _nnx
 
 
 @dataclass(frozen=True)
@@ -17,15 +18,13 @@ class Params:
     Attributes:
       leaves: the floating-point arrays that are differentiated.
       paths: the `keystr` of each.
-      own_keys: the random keys that an NNX module holds. They are traced, to see if the loss uses them.
-      rebuild: `(leaves, own_keys) -> params`.
+      rebuild: `leaves -> params`.
       like: `one result for each leaf -> a tree like params`, with None for the other leaves.
     """
 
     leaves: list[jax.Array]
     paths: list[str]
-    own_keys: list[jax.Array]
-    rebuild: Callable[[Sequence[Any], Sequence[Any]], Any]
+    rebuild: Callable[[Sequence[Any]], Any]
     like: Callable[[Sequence[Any]], Any]
 
 
@@ -60,39 +59,27 @@ def from_numpy(x: Any) -> Any:
 
 def trainable(params: Any) -> Any:
     """The tree that gradients are shaped like: `params`, or the `nnx.Param`s of NNX modules."""
-    nnx = sys.modules.get("flax.nnx")
-    return nnx.state(params, nnx.Param) if nnx and _holds_module(nnx, params) else params
+    nnx = _nnx.api()
+    return nnx.state(params, nnx.Param) if _nnx.holds_module(params) else params
 
 
 def split(params: Any, caller: str, move: Callable[[Any], Any]) -> Params:
     """`move` is applied to every leaf first."""
-    nnx = sys.modules.get("flax.nnx")
-    if nnx is None or not _holds_module(nnx, params):
+    if not _nnx.holds_module(params):
         return _split_tree(jax.tree.map(move, params), caller)
     # The graph keeps a Param that two layers share as one leaf, where the pytree would make it two.
-    graph, *states = nnx.split(params, nnx.Param, nnx.RngKey, ...)
-    state, keys, rest = jax.tree.map(move, states)
+    nnx = _nnx.api()
+    graph, *states = nnx.split(params, nnx.Param, ...)
+    state, rest = jax.tree.map(move, states)
     inner = _split_tree(state, caller)
-    own_keys, key_tree = jax.tree.flatten(keys)
-
-    def rebuild(leaves: Sequence[Any], own_keys: Sequence[Any]) -> Any:
-        return nnx.merge(
-            graph, inner.rebuild(leaves, ()), jax.tree.unflatten(key_tree, own_keys), rest, copy=True
-        )
-
-    return Params(inner.leaves, inner.paths, own_keys, rebuild, inner.like)
-
-
-def _holds_module(nnx: Any, params: Any) -> bool:
-    nodes = jax.tree.leaves(params, is_leaf=lambda x: isinstance(x, nnx.Module))
-    return any(isinstance(node, nnx.Module) for node in nodes)
+    return replace(inner, rebuild=lambda leaves: nnx.merge(graph, inner.rebuild(leaves), rest, copy=True))
 
 
 def _split_tree(params: Any, caller: str) -> Params:
     items, tree = jax.tree.flatten_with_path(params)
     chosen = [
         i
-        for i, ((_, x), free) in enumerate(zip(items, _may_train(params), strict=True))
+        for i, ((_, x), free) in enumerate(zip(items, _nnx.may_train(params), strict=True))
         if free and is_inexact(x)
     ]
     if not chosen:
@@ -110,15 +97,6 @@ def _split_tree(params: Any, caller: str) -> Params:
     return Params(
         leaves=[jnp.asarray(items[i][1]) for i in chosen],
         paths=[jax.tree_util.keystr(items[i][0]) for i in chosen],
-        own_keys=[],
-        rebuild=lambda leaves, _: fill(leaves, carried),
+        rebuild=lambda leaves: fill(leaves, carried),
         like=lambda results: fill(results, [None] * len(items)),
     )
-
-
-def _may_train(params: Any) -> list[bool]:
-    """For each leaf, False if it is in an NNX variable that is no `nnx.Param`."""
-    nnx = sys.modules.get("flax.nnx")
-    variable, param = (nnx.Variable, nnx.Param) if nnx else ((), ())
-    nodes = jax.tree.leaves(params, is_leaf=lambda x: isinstance(x, variable))
-    return [isinstance(n, param) or not isinstance(n, variable) for n in nodes for _ in jax.tree.leaves(n)]

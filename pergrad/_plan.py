@@ -51,33 +51,34 @@ def plan_leaves(leaves: Sequence[Value], sites: Sequence[Site]) -> list[LeafPlan
     return [_plan_leaf(value, sources[leaf]) for leaf, value in enumerate(leaves)]
 
 
+def formed_plan(leaf: Value, blamed: Step | None) -> LeafPlan:
+    return LeafPlan((Feed(whole_block(leaf.shape, leaf.aval.dtype), (), ()),), True, blamed)
+
+
 def _plan_leaf(leaf: Value, sources: Sequence[Source]) -> LeafPlan:
     uses = [site.use(site.pieces[piece]) for site, piece in sources]
     size = prod(leaf.shape)
     unruled = [(s.site, use) for s, use in zip(sources, uses, strict=True) if s.site.reading.on_operand]
     stopped_by = max(unruled, key=lambda pair: pair[1].layout.size)[0].step if unruled else None
 
-    def formed(blamed: Step | None) -> LeafPlan:
-        return LeafPlan((Feed(whole_block(leaf.shape, leaf.aval.dtype), (), ()),), True, blamed)
-
     # Uses without a rule are tapped while they read little of the leaf, or one layer of a stack each.
     read = sum(use.layout.size for _, use in unruled)
     stacked = all(site.loops and site.step.primitive not in _ELEMENTWISE for site, _ in unruled)
     if any(site.operand is None for site, _ in unruled) or read > (size if stacked else size // 2):
-        return formed(stopped_by)
+        return formed_plan(leaf, stopped_by)
     feeds = []
     for region in regions(uses):
         chosen = tuple(sources[i] for i in region)
         loops = _common_loops(chosen)
         block = plan_block([uses[i] for i in region], len(loops), leaf.aval.dtype)
         if block is None:
-            return formed(chosen[-1].site.step)
+            return formed_plan(leaf, chosen[-1].site.step)
         feeds.append(Feed(block, chosen, loops[: block.loops]))
     direct = sum(feed.block.layout.size for feed in feeds if feed.block.method == "direct")
     blamed = stopped_by if direct and 2 * read > direct else None
     # Tapping a product of parameters would copy the other parameter for each example.
     if 2 * direct > size and any(s.site.shared_activation and not s.site.reading.on_operand for s in sources):
-        return formed(blamed)
+        return formed_plan(leaf, blamed)
     return LeafPlan(tuple(feeds), False, blamed)
 
 

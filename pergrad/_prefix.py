@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from pergrad import _nnx
 from pergrad._params import is_inexact
 
 Names = tuple[Any, ...]
@@ -18,10 +19,12 @@ def floating_only(params: Any) -> Any:
 
 def assign(prefix: Any, tree: Any, what: str) -> tuple[list[Any], list[int]]:
     """The leaves of `prefix`, and for each leaf of `tree` the number of the one that covers it."""
-    entries = jax.tree.leaves_with_path(prefix)
+    entries = jax.tree.leaves_with_path(_nnx.unwrapped(prefix))
     numbers = {_names(path): i for i, (path, _) in enumerate(entries)}
     unused, groups = dict(numbers), []
-    for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=lambda x: not jax.tree.leaves(x)):
+    for path, leaf in jax.tree.leaves_with_path(
+        _nnx.unwrapped(tree), is_leaf=lambda x: not jax.tree.leaves(x)
+    ):
         names = _names(path)
         found = next((names[:n] for n in range(len(names) + 1) if names[:n] in numbers), None)
         if not jax.tree.leaves(leaf):
@@ -43,7 +46,4 @@ def assign(prefix: Any, tree: Any, what: str) -> tuple[list[Any], list[int]]:
 
 
 def _names(path: tuple[Any, ...]) -> Names:
-    # NNX wraps each array in a variable's `.value` in some trees and not in others.
-    if path and path[-1] == jax.tree_util.GetAttrKey("value"):
-        path = path[:-1]
     return tuple(next(getattr(key, f) for f in ("key", "name", "idx") if hasattr(key, f)) for key in path)

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pergrad import _batch, _meshes, _params, _sharding
+from pergrad import _batch, _meshes, _nnx, _params, _sharding
 from pergrad._backward import Backward
 from pergrad._loss import Loss
+from pergrad._tracing.replay import find_obstacle
 from pergrad._tracing.source import user_line
 
 _WARN_ABOVE_BYTES = 2**30
@@ -59,6 +60,7 @@ class Transform:
         """The function that users call."""
 
         def transformed(params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any) -> Result:
+            args, kwargs = tuple(map(_nnx.fork_rngs, args)), {k: _nnx.fork_rngs(v) for k, v in kwargs.items()}
             return self.solve(solver, params, args, kwargs, example_weights)
 
         return transformed
@@ -84,7 +86,7 @@ class Transform:
         home = _meshes.Home(mesh, split.leaves, _sharding.explicit_examples(batch.columns))
         try:
             with jax.sharding.use_abstract_mesh(mesh):
-                return solver(self._problem(split, batch, weights, home))
+                return self._run(solver, split, batch, weights, home)
         except Exception as error:
             if isinstance(error, Warning) or not any(home.examples):
                 raise
@@ -93,20 +95,34 @@ class Transform:
                 "must name mesh axes by a PartitionSpec, and must not close over JAX arrays."
             )
             with _meshes.stand_in(mesh, home.examples):
-                return solver(self._problem(*take_apart(_meshes.move), home))
+                return self._run(solver, *take_apart(_meshes.move), home)
 
-    def _problem(
-        self, params: _params.Params, batch: _batch.Batch, weights: jax.Array, home: _meshes.Home
-    ) -> Problem:
+    def _run(
+        self,
+        solver: Callable[[Problem], Result],
+        params: _params.Params,
+        batch: _batch.Batch,
+        weights: jax.Array,
+        home: _meshes.Home,
+    ) -> Result:
         *columns, weights = _sharding.align([*batch.columns, weights])
         # Under shard_map, the gradient of a replicated parameter is summed over the devices, which
         # would add different examples together. That of a varying one is not.
         devices = _sharding.varying_axes(columns)
         params = replace(params, leaves=[_sharding.vary(x, devices) for x in params.leaves])
         loss = Loss(self.loss_fn, self.keep_batch_dim, self.has_aux, self.name)
-        backward = Backward(loss.trace(params, replace(batch, columns=columns)), params)
-        self._warn_of_size(params, backward, self.examples_at_once(batch.size))
-        return Problem(params, columns, weights, backward, home)
+        traced = loss.trace(params, replace(batch, columns=columns))
+
+        def attempt(backward: Backward) -> Result:
+            self._warn_of_size(params, backward, self.examples_at_once(batch.size))
+            return solver(Problem(params, columns, weights, backward, home))
+
+        try:
+            return attempt(Backward(traced, params))
+        except Exception as error:
+            if (obstacle := find_obstacle(traced.program, error)) is None:
+                raise
+        return attempt(Backward(traced, params, obstacle))
 
     def examples_at_once(self, size: int) -> int:
         return min(size, self.microbatch_size or size)
@@ -122,5 +138,5 @@ class Transform:
                     f"{user_line(plan.stopped_by)}. The result is still exact. To save the memory, move "
                     "that use out of the loss (weight decay belongs in optax.add_decayed_weights), wrap "
                     "it in stop_gradient, or pass microbatch_size to grad or grad_norms.",
-                    stacklevel=5,
+                    stacklevel=6,
                 )

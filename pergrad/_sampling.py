@@ -38,7 +38,7 @@ def importance_sample(key: jax.Array, norms: ArrayLike, n: int) -> tuple[jax.Arr
     finite = jnp.isfinite(norms)
     mass = jnp.where(finite, abs(widen(norms)), 0)
     # Dividing the roots keeps both the sum and the reciprocal of a huge norm in range.
-    mass = jnp.where(mass.max() > 0, jnp.sqrt(mass) / jnp.sqrt(mass.max()), finite) ** 2
+    mass = jnp.where(mass.max() > 0, jnp.sqrt(mass) / jnp.sqrt(mass.max()), finite.astype(mass.dtype)) ** 2
     indices = _draw(as_typed_key(key, "importance_sample"), mass, n)
     return indices, jnp.where(finite.any(), mass.sum() / (n * len(norms) * mass[indices]), 0)
 
@@ -52,5 +52,5 @@ def _draw(key: jax.Array, mass: jax.Array, n: int) -> jax.Array:
     uniforms = jax.random.uniform(key, (len(levels) - 1, n), mass.dtype)
     for level, uniform in zip(reversed(levels[:-1]), uniforms, strict=True):
         left, right = level[2 * index], level[2 * index + 1]
-        index = 2 * index + ((right > 0) & (uniform * (left + right) >= left))
+        index = 2 * index + ((right > 0) & (uniform * (left + right) >= left)).astype(index.dtype)
     return index

@@ -133,6 +133,23 @@ def test_nnx_dropout_needs_a_key():
     assert len({*norms(model, KEY).tolist(), *norms(model, jax.random.key(1)).tolist()}) == 8
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, nnx.jit])
+def test_nnx_keys_are_refused_in_a_state_and_in_a_shared_module(wrap):
+    model, w, x = nnx.Dropout(0.5, rngs=nnx.Rngs(0)), jnp.ones((3, 64)), jnp.ones((4, 3))
+    graph, state = nnx.split(model)
+    in_state = pergrad.grad_norms(lambda p, x: nnx.merge(graph, p[1], copy=True)(x @ p[0]).sum())
+    shared = pergrad.grad_norms(lambda w, x, model: model(x @ w).sum(), in_axes=(0, None))
+    for norms, args in ((in_state, ((w, state), x)), (shared, (w, x, model))):
+        with pytest.raises(ValueError, match="same dropout mask"):
+            wrap(norms)(*args)
+
+
+def test_an_rngs_argument_advances_at_each_call():
+    norms = pergrad.grad_norms(lambda w, x, rngs: nnx.Dropout(0.5)(x @ w, rngs=rngs).sum())
+    rngs, w, x = nnx.Rngs(0), normal(0, 3, 64), jnp.ones((4, 3))
+    assert len({loss for _ in range(2) for loss in norms(w, x, rngs=rngs).loss.tolist()}) == 8
+
+
 class Equinox(eqx.Module):
     layers: list
 

@@ -129,3 +129,30 @@ def test_every_method_lowers_for_accelerators_at_full_precision(platform, option
     ]
     # The model's own products keep its precision, and every other one is ours.
     assert {re.search(r"HIGHEST|HIGH|$", line)[0] for line in products} == {"HIGH", "HIGHEST"}
+
+
+def test_integer_inputs_beyond_int32():
+    check(
+        lambda w, x: (x @ w).sum(),
+        jnp.ones(2),
+        np.array([[3_000_000_000, 1], [5, 7]], np.uint32),
+        expect="outer",
+    )
+
+
+@pytest.mark.parametrize("wide_types", [False, True])
+def test_strict_promotion(wide_types):
+    with jax.enable_x64(wide_types):
+        loss, params, batch, _ = every_method(3)
+
+        def step(params, batch, key):
+            summed, stats = pergrad.grad(loss, pergrad.clip(1.0), microbatch_size=2)(params, batch)
+            tx = pergrad.dp_aggregate(
+                pergrad.normalize(0.1), noise_multiplier=1, expected_batch_size=3, key=key
+            )
+            noisy, _ = tx.update(pergrad.per_example_grads(loss)(params, batch)[0], tx.init(params))
+            return noisy, pergrad.importance_sample(key, stats.norm, 2), pergrad.noise_scale(summed, stats)
+
+        lenient = jax.eval_shape(lambda *args: step(*args), params, batch, jax.random.key(0))
+        with jax.numpy_dtype_promotion("strict"):
+            assert jax.eval_shape(step, params, batch, jax.random.key(0)) == lenient

@@ -1,3 +1,5 @@
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,3 +104,9 @@ def test_a_dict_of_bounds_describes_an_nnx_module():
 def test_bad_rules(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jax.eval_shape(pergrad.grad(loss, make()), PARAMS, X)
+
+
+def test_bounds_for_a_field_named_value():
+    attention = collections.namedtuple("Attention", ["key", "value"])
+    rule = pergrad.clip_per_layer(attention(1.0, 2.0))
+    np.testing.assert_allclose(rule(attention(jnp.array([16.0]), jnp.array([16.0]))), [[0.25], [0.5]])

@@ -9,7 +9,7 @@ import jax
 from flax.traverse_util import unflatten_dict
 from huggingface_hub import hf_hub_download
 from safetensors.numpy import load_file
-from tokenizers import Tokenizer
+from tokenizers import CompiledTokenizer, Tokenizer
 
 REPOSITORY = "distilbert/distilgpt2"
 
@@ -45,7 +45,7 @@ class GPT2(nn.Module):
         return words.attend(nn.LayerNorm(1e-5, name="ln_f")(x))
 
 
-def load() -> tuple[GPT2, Any, Tokenizer]:
+def load() -> tuple[GPT2, Any, CompiledTokenizer]:
     """The model, its parameters and its tokenizer. The first call downloads 350 MB."""
     config = json.loads(Path(hf_hub_download(REPOSITORY, "config.json")).read_text())
     model = GPT2(*(config[name] for name in ("vocab_size", "n_positions", "n_embd", "n_head", "n_layer")))
@@ -58,4 +58,8 @@ def load() -> tuple[GPT2, Any, Tokenizer]:
         if kind == "weight":
             kind = "embedding" if path[0] in ("wte", "wpe") else "scale" if array.ndim == 1 else "kernel"
         params["params", *modules, kind] = jax.device_put(array)
-    return (model, unflatten_dict(params), Tokenizer.from_file(hf_hub_download(REPOSITORY, "tokenizer.json")))
+    return (
+        model,
+        unflatten_dict(params),
+        Tokenizer.from_file(hf_hub_download(REPOSITORY, "tokenizer.json")).compile(),
+    )

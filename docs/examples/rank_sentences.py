@@ -25,9 +25,9 @@ SENTENCES = [
 
 def encode(tokenizer: Any, sentences: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Tokens `[m, T + 1]` that begin with the end-of-text token, and a mask `[m, T]` of real targets."""
-    rows = [encoding.ids for encoding in tokenizer.encode_batch(list(sentences))]
+    rows = [list(tokenizer.encode(sentence).ids) for sentence in sentences]
     lengths = np.array([len(row) for row in rows])
-    end = tokenizer.token_to_id("<|endoftext|>")
+    (end,) = tokenizer.encode("<|endoftext|>").ids
     tokens = np.array([[end, *row] + [end] * (lengths.max() - len(row)) for row in rows])
     return tokens, np.arange(lengths.max()) < lengths[:, None]
 

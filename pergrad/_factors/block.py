@@ -104,7 +104,7 @@ def _gram_norms(
 
         def form(j: jax.Array, norms: jax.Array) -> jax.Array:
             formed = row_norms(gradients(block, repair.example(fixed, j)))
-            return jnp.where(jnp.arange(len(norms)) == j, formed, norms)
+            return jnp.where(jnp.arange(len(norms), dtype=j.dtype) == j, formed, norms)
 
         return repair.for_each(doubtful & ~zero, form, jnp.zeros_like(squared)), doubtful & ~zero
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jax import lax
 from jax.extend.core import JaxprEqn, Primitive
 
 
@@ -21,3 +22,11 @@ def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
 def is_reshard(primitive: Primitive) -> bool:
     """JAX exports no object for this primitive, and tracing it takes a mesh."""
     return primitive.name == "reshard"
+
+
+def _optional(name: str) -> Primitive:
+    """A primitive that early versions build from others. There, one that no jaxpr holds stands in."""
+    return getattr(lax, f"{name}_p", None) or Primitive(name)
+
+
+stack_p, unstack_p = _optional("stack"), _optional("unstack")

@@ -27,6 +27,11 @@ def differentiated(program: Body, loss: Value) -> set[Node]:
     return _reach(((b, a) for a, b in _edges(program) if _has_gradient(a)), [loss])
 
 
+def learned(program: Body, leaves: Iterable[Value]) -> set[Node]:
+    """What has a derivative with respect to `leaves`."""
+    return _reach(((a, b) for a, b in _edges(program) if _has_gradient(b)), leaves)
+
+
 def _has_gradient(node: Node) -> bool:
     if isinstance(node, Step):
         return node.primitive is not lax.stop_gradient_p

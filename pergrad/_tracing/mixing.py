@@ -4,6 +4,7 @@ The loss is traced on a batch whose size is a prime that divides no other dimens
 axis can be recognised in any array, through any reshape. Each value then gets a `Role`.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from enum import IntEnum
 from itertools import count
@@ -22,20 +23,23 @@ class Role(IntEnum):
     SEPARATE = 1
     """Has the examples side by side, or has one of them."""
     STATISTIC = 2
-    """Pools the examples' data without any parameter, as the count of unmasked tokens does."""
-    SHARES = 3
-    """Separate, and scaled by a scalar statistic: harmless if only summed from here on."""
-    TOTAL = 4
+    """Pools the examples' data, and has no gradient."""
+    COUNT = 3
+    """A statistic that is one number, such as the count of unmasked tokens."""
+    SHARES = 4
+    """Separate, and scaled by a count: harmless if only summed from here on."""
+    TOTAL = 5
     """Pools the examples' losses: harmless if only summed and scaled from here on."""
 
 
-_PICKS = {lax.slice_p, lax.dynamic_slice_p, lax.gather_p, lax.split_p, lax.unstack_p}
+_PICKS = {lax.slice_p, lax.dynamic_slice_p, lax.gather_p, lax.split_p, compat.unstack_p}
 _LINEAR = _PICKS | {
     lax.add_p, lax.sub_p, lax.neg_p, lax.reduce_sum_p, lax.reshape_p, lax.squeeze_p, lax.transpose_p,
-    lax.broadcast_in_dim_p, lax.convert_element_type_p, lax.concatenate_p, lax.stack_p, lax.copy_p,
+    lax.broadcast_in_dim_p, lax.convert_element_type_p, lax.concatenate_p, compat.stack_p, lax.copy_p,
     lax.select_n_p, lax.stop_gradient_p, lax.real_p, lax.sharding_constraint_p, lax.psum_p,
     lax.reduce_precision_p, primitives.add_jaxvals_p, primitives.name_p,
 }  # fmt: skip
+_TESTS = {lax.eq_p, lax.ne_p, lax.is_finite_p}
 _PRODUCTS = {lax.mul_p, lax.div_p, lax.dot_general_p}
 _ALONG_AXIS = {
     lax.cumsum_p: "axis", lax.cumprod_p: "axis", lax.cummax_p: "axis", lax.cummin_p: "axis",
@@ -54,7 +58,8 @@ def marker_size(program: Body) -> int:
 def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], size: int) -> Step | None:
     """The first step on the way to the loss where examples meet, in a program for `size` of them."""
     roles = dict.fromkeys(batch, Role.SEPARATE)
-    live, learned = flow.upstream(program, program.outputs[:1]), flow.downstream(program, leaves)
+    live, learned = flow.upstream(program, program.outputs[:1]), flow.learned(program, leaves)
+    roots = _undone_roots(program)
 
     def link(sources: Sequence[Value], targets: Sequence[Value]) -> None:
         for source, target in zip(sources, targets, strict=False):
@@ -69,7 +74,9 @@ def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], 
                         return found
                     link(inner.outputs[: step.carried], inner.inputs)
                 link(inner.outputs, step.outputs)
-            if not step.bodies and step in live:
+            if step in roots:
+                link(step.inputs, step.outputs)
+            elif not step.bodies and step in live:
                 role = _role(step, [roles.get(v, Role.SHARED) for v in step.inputs], size, step in learned)
                 if role is None:
                     return step
@@ -77,6 +84,22 @@ def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], 
         return None
 
     return walk(program)
+
+
+def _undone_roots(program: Body) -> set[Step]:
+    """The square roots that are only squared again, as in `norm(x) ** 2`, and those squares."""
+    readers = defaultdict(list)
+    for step in program.walk():
+        for value in step.inputs:
+            readers[value].append(step)
+
+    def squares(step: Step) -> bool:
+        return step.primitive is lax.square_p or (
+            step.primitive is lax.integer_pow_p and step.params["y"] == 2
+        )
+
+    pairs = ((step, readers[step.outputs[0]]) for step in program.walk() if step.primitive is lax.sqrt_p)
+    return {step for root, after in pairs if after and all(map(squares, after)) for step in (root, *after)}
 
 
 def _role(step: Step, roles: list[Role], size: int, learned: bool) -> Role | None:
@@ -89,23 +112,29 @@ def _role(step: Step, roles: list[Role], size: int, learned: bool) -> Role | Non
     def having(*wanted: Role) -> list[Value]:
         return [value for value, role in zip(step.inputs, roles, strict=True) if role in wanted]
 
-    summed = having(Role.SHARES, Role.TOTAL)
+    statistic = Role.COUNT if all(prod(v.shape) == 1 for v in step.outputs) else Role.STATISTIC
+    separate, summed = having(Role.SEPARATE, Role.SHARES), having(Role.SHARES, Role.TOTAL)
+    if summed and not separate and step.primitive in _TESTS:
+        return statistic
     if summed and not _is_linear(step, summed):
         return None
-    separate = having(Role.SEPARATE, Role.SHARES)
     if not separate:
+        if Role.STATISTIC in roles and Role.TOTAL not in roles:
+            return statistic
         return max(roles, default=Role.SHARED)
     totals, adds = having(Role.TOTAL), step.primitive in (lax.add_p, lax.sub_p)
     if totals and any(map(batch_axes, separate)) and not (adds and totals[0].shape == ()):
         return None
-    if statistics := having(Role.STATISTIC):
+    if having(Role.STATISTIC, Role.COUNT):
         scales = step.primitive in (lax.mul_p, lax.div_p, lax.select_n_p)
-        return Role.SHARES if scales and all(prod(v.shape) == 1 for v in statistics) else None
+        return Role.SHARES if scales and Role.STATISTIC not in roles else None
     before, after = max(map(batch_axes, separate)), max(map(batch_axes, step.outputs), default=0)
-    if (after == 2 and len(separate) > 1) or _moves_along_batch(step, separate[0], size):
+    if (after == 2 and len(separate) > 1 and step.primitive not in _PICKS) or _moves_along_batch(
+        step, separate[0], size
+    ):
         return None
     if before and not after and step.primitive not in _PICKS:
-        return Role.TOTAL if learned else Role.STATISTIC
+        return Role.TOTAL if learned else statistic
     return max(roles)
 
 

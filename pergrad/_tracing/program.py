@@ -81,7 +81,7 @@ class Step:
 
 
 _CALLS = {primitives.jit_p: "jaxpr", primitives.closed_call_p: "call_jaxpr"}
-_CUSTOM_CALLS = {primitives.custom_jvp_call_p: "call_jaxpr", primitives.custom_vjp_call_p: "call_jaxpr"}
+CUSTOM_CALLS = {primitives.custom_jvp_call_p: "call_jaxpr", primitives.custom_vjp_call_p: "call_jaxpr"}
 
 
 def from_jaxpr(jaxpr: Any, *, values_only: bool = False) -> Body:
@@ -91,7 +91,7 @@ def from_jaxpr(jaxpr: Any, *, values_only: bool = False) -> Body:
     derivative. `values_only` inlines it too, for a program that is never differentiated.
     """
     inputs = [Value(var.aval) for var in compat.open_jaxpr(jaxpr)[0].invars]
-    body = _Inliner(_CALLS | _CUSTOM_CALLS if values_only else _CALLS).body(jaxpr, inputs, ())
+    body = _Inliner(_CALLS | CUSTOM_CALLS if values_only else _CALLS).body(jaxpr, inputs, ())
     body.inputs = inputs
     return body
 

@@ -71,7 +71,12 @@ def _matmul(step: Step, weight: int) -> Reading | None:
     positions = [label for label in activation if label < 0]
     free = [axis for axis in range(len(step.inputs[weight].shape)) if axis not in matched.values()]
     cotangent = (*batch[weight], *(positions + free if weight == 1 else free + positions))
-    return Reading(Matmul(activation, cotangent), prod(shape[t] for t in positions), lambda x: x[other])
+
+    def factor(inputs: Sequence[jax.Array]) -> jax.Array:
+        x = inputs[other]
+        return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(step.outputs[0].aval.dtype)
+
+    return Reading(Matmul(activation, cotangent), prod(shape[t] for t in positions), factor)
 
 
 @site(lax.conv_general_dilated_p)

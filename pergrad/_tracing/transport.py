@@ -1,6 +1,6 @@
 """Probes: zeros whose cotangents carry arrays out of the backward pass.
 
-A cotangent has to be a float, so an integer travels as two that hold 16 bits each, exactly.
+A cotangent has to be a float, so an int32 travels as two that hold 16 bits each, exactly.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ def encode(tree: Any) -> Any:
         if x.dtype == bool:
             return _Flag(x.astype(jnp.float32))
         if jnp.issubdtype(x.dtype, jnp.integer):
-            x = x.astype(jnp.int32)
+            assert x.dtype == jnp.int32
             return _Halves((x >> 16).astype(jnp.float32), (x & 0xFFFF).astype(jnp.float32))
         return x
 

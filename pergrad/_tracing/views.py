@@ -287,9 +287,9 @@ def _move_with_loops(piece: Piece, axis: int, increments: Sequence[int], loops: 
     return piece
 
 
-@view(lax.split_p, lax.unstack_p)
+@view(lax.split_p, compat.unstack_p)
 def _split(step: Step, views: Sequence[View], context: Context) -> Followed | None:
-    axis, unstack = context.depth + step.params["axis"], step.primitive is lax.unstack_p
+    axis, unstack = context.depth + step.params["axis"], step.primitive is compat.unstack_p
     sizes = [1] * len(step.outputs) if unstack else step.params["sizes"]
     outputs = []
     for start, size in zip(accumulate(sizes, initial=0), sizes, strict=False):
@@ -299,11 +299,11 @@ def _split(step: Step, views: Sequence[View], context: Context) -> Followed | No
     return Followed(outputs)
 
 
-@view(lax.concatenate_p, lax.stack_p)
+@view(lax.concatenate_p, compat.stack_p)
 def _concatenate(step: Step, views: Sequence[View], context: Context) -> Followed | None:
     if step.outputs[0] in context.varying:
         return None
-    stack = step.primitive is lax.stack_p
+    stack = step.primitive is compat.stack_p
     dimension = step.params["axis" if stack else "dimension"]
     axis, start, pieces = context.depth + dimension, 0, []
     for value, parts in zip(step.inputs, views, strict=True):

@@ -47,6 +47,12 @@ SEPARATE = {
     "masked mean by position": lambda w, x, y: (
         (token_losses(x @ w, y) * (y > 0)).sum(0) / ((y > 0).sum(0) + 1)
     ).mean(),
+    "weights from a count": lambda w, x, y: (
+        token_losses(x @ w, y) * jnp.where(y > 0, y.size / y.sum(), 0)
+    ).mean(),
+    "nanmean": lambda w, x, y: jnp.nan_to_num(jnp.nanmean(token_losses(x @ w, y))),
+    "squared norm": lambda w, x, y: jnp.linalg.norm(x @ w) ** 2,
+    "diagonal": lambda w, x, y: jnp.diag(jax.nn.log_softmax(x[:, 0] @ w)[:, y[:, 0]]).mean(),
     "picked by arange": lambda w, x, y: -jax.nn.log_softmax(x[:, 0] @ w)[jnp.arange(len(x)), y[:, 0]].mean(),
     "flattened": lambda w, x, y: token_losses(x.reshape(-1, 6) @ w, y.reshape(-1)).mean(),
     "layer norm": lambda w, x, y: jnp.tanh(jax.nn.standardize(x @ w)).sum(),

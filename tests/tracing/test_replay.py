@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.ode import odeint
 
 import pergrad
 from tests.reference import assert_factored, check, ids, memory, normal, weight
@@ -135,3 +136,34 @@ def test_norms_of_a_stack_keep_the_saving_of_rematerialisation():
     params = (np.zeros((layers, p, q), np.float32), np.zeros((layers, q, p), np.float32))
     factors = 4 * layers * m * t * 2 * (p + q)
     assert memory(pergrad.grad_norms(loss), params, normal(0, m, t, p)) < factors / 4
+
+
+def closure_in_a_backward_rule(w, x):
+    positive = x > 0
+
+    @jax.custom_vjp
+    def gated(z):
+        return z
+
+    gated.defvjp(lambda z: (z, None), lambda _, cotangent: (cotangent * positive,))
+    return jnp.sin(gated(x @ w)).sum()
+
+
+def callback_without_vmap(w, x):
+    return jnp.sin(jax.pure_callback(np.tanh, jax.ShapeDtypeStruct(x.shape, x.dtype), x) @ w).sum()
+
+
+@pytest.mark.parametrize(
+    ("loss", "blamed"),
+    [(closure_in_a_backward_rule, "custom_vjp_call"), (callback_without_vmap, "pure_callback")],
+)
+def test_a_loss_that_cannot_be_replayed_runs_one_example_at_a_time(loss, blamed):
+    check(loss, weight(0, 4, 4), normal(1, 3, 4), expect="direct")
+    assert pergrad.explain(loss)(weight(0, 4, 4), normal(1, 3, 4)).rows[0].primitive == blamed
+
+
+def test_a_backward_rule_that_indexes_a_constant():
+    def loss(w, x):
+        return odeint(lambda h, t, w: jnp.tanh(h @ w), x, np.array([0, 0.1], "f"), w)[-1].sum()
+
+    check(loss, weight(0, 3, 3), normal(1, 2, 3), keep_batch_dim=False, expect="direct")

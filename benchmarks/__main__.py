@@ -33,9 +33,7 @@ def main() -> None:
         add(models.report(results))
     if "growth" in options.only:
         widths = {width: growth.at_width(width) for width in tqdm(growth.WIDTHS, desc="widths")}
-        grown = [growth.tenfold(name) for name in tqdm(growth.TENFOLD, desc="ten times")]
-        large = [growth.large_case(name) for name in tqdm(workloads.LARGE, desc="large cases")]
-        add(growth.report(widths, grown, large))
+        add(growth.report(widths))
     if results:
         chart.save(results, widths, options.out / "benchmarks.png")
     if "opacus" in options.only and importlib.util.find_spec("opacus") is None:

@@ -1,14 +1,18 @@
 """How the cost grows: with width, as the paper claims, and at ten times each other size."""
 
+import math
 import time
 from functools import partial
+from unittest import mock
 
 import jax
+from tqdm import tqdm
 
 from benchmarks import contenders, workloads
 from benchmarks.measure import build, interleave, table
 
 WIDTHS = (64, 128, 256, 512, 1024, 2048)
+POSITIONS = (64, 128, 192, 256, 384, 512)
 TENFOLD = {
     "batch (`mlp`, 256)": (partial(workloads.mlp, width=512), "m", 256),
     "length (`lstm`, 32)": (partial(workloads.lstm, m=16), "t", 32),
@@ -26,6 +30,24 @@ def at_width(width: int) -> tuple[float, float]:
     }
     seconds, ratios = interleave({name: program.run for name, program in programs.items()})
     return seconds, ratios["clipped"]
+
+
+def gram_over_direct(t: int) -> list[str]:
+    """Time with the gram method forced over time with the direct one, for a 512×512 weight."""
+
+    def loss(w: jax.Array, x: jax.Array) -> jax.Array:
+        return jax.nn.tanh(x @ w).sum()
+
+    key = jax.random.key(0)
+    args = jax.random.normal(key, (512, 512)) / 23, jax.random.normal(key, (16, t, 512))
+    ratios = []
+    for make in (contenders.norms, contenders.clipped):
+        runs = {}
+        for method, cost in (("direct", math.inf), ("gram", 0)):
+            with mock.patch("pergrad._factors.gram.cost", return_value=cost):
+                runs[method] = build(make(loss), *args).run
+        ratios.append(f"{interleave(runs, budget=2.0)[1]['gram']:.2f}")
+    return [str(t), *ratios]
 
 
 def tenfold(name: str) -> list[str]:
@@ -54,18 +76,20 @@ def large_case(name: str) -> list[str]:
     return [name, f"{ratios['ours']:.2f}", f"{ours.bytes / grad.bytes:.2f}"]
 
 
-def report(widths: dict[int, tuple[float, float]], grown: list[list[str]], large: list[list[str]]) -> str:
+def report(widths: dict[int, tuple[float, float]]) -> str:
     sweep = [
         ["`jax.grad`, ms", *(f"{1e3 * seconds:.3g}" for seconds, _ in widths.values())],
         ["clipped", *(f"{ratio:.2f}" for _, ratio in widths.values())],
     ]
-    return "\n\n".join(
-        [
-            table(["width", *map(str, widths)], sweep),
-            table(
-                ["ten times the", "time: pergrad, `jax.grad`", "memory: pergrad, `jax.grad`", "tracing"],
-                grown,
-            ),
-            table(["large case", "time", "memory"], large),
-        ]
-    )
+    tables = [table(["width", *map(str, widths)], sweep)]
+    for header, row, cases in (
+        (["T", "norms", "clipped"], gram_over_direct, POSITIONS),
+        (
+            ["ten times the", "time: pergrad, `jax.grad`", "memory: pergrad, `jax.grad`", "tracing"],
+            tenfold,
+            TENFOLD,
+        ),
+        (["large case", "time", "memory"], large_case, workloads.LARGE),
+    ):
+        tables.append(table(header, [row(case) for case in tqdm(cases, desc=header[0])]))
+    return "\n\n".join(tables)

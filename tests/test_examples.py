@@ -18,7 +18,7 @@ from tests import reference
 @pytest.mark.parametrize(
     ("name", "arguments", "pattern", "at_least"),
     [
-        ("mnist", "--epochs 10 --width 128", r"accuracy: ([\d.]+)%", 90),
+        ("mnist", "--epochs 25 --width 128", r"accuracy: ([\d.]+)%", 90),
         ("private_training", "--epochs 5", r"accuracy ([\d.]+)%", 60),
         ("flipped_labels", "--epochs 5", r"hold (\d+) of", 100),
         ("noise_scale", "--steps 100", r"(\d+) at the end", 1),

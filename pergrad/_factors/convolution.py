@@ -16,7 +16,7 @@ from pergrad._layout import Layout, regroup
 from pergrad._numerics import EXACT, all_zero
 from pergrad._uses import Conv, Matmul, Use
 
-_PATCH_ELEMENTS = 2**20
+_PATCH_ELEMENTS = 2**21
 """The direct method forms at most this many elements of patches at a time, or one output row's."""
 
 

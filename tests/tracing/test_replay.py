@@ -8,7 +8,17 @@ from jax import lax
 from jax.experimental.ode import odeint
 
 import pergrad
-from tests.reference import assert_factored, check, ids, memory, normal, weight
+from tests.reference import (
+    assert_close,
+    assert_factored,
+    check,
+    example_grads,
+    ids,
+    memory,
+    normal,
+    norms,
+    weight,
+)
 
 
 def layer(h, w):
@@ -149,13 +159,26 @@ def closure_in_a_backward_rule(w, x):
     return jnp.sin(gated(x @ w)).sum()
 
 
+LEAKS_UNDER_JIT = pytest.mark.skipif(
+    jax.__version_info__ < (0, 11), reason="JAX reports it only after tracing"
+)
+
+
+def test_a_closure_in_a_backward_rule_without_jit():
+    args = closure_in_a_backward_rule, weight(0, 4, 4), normal(1, 3, 4)
+    assert_close(pergrad.grad_norms(args[0])(*args[1:]).norm, norms(example_grads(*args)))
+
+
 def callback_without_vmap(w, x):
     return jnp.sin(jax.pure_callback(np.tanh, jax.ShapeDtypeStruct(x.shape, x.dtype), x) @ w).sum()
 
 
 @pytest.mark.parametrize(
     ("loss", "blamed"),
-    [(closure_in_a_backward_rule, "custom_vjp_call"), (callback_without_vmap, "pure_callback")],
+    [
+        pytest.param(closure_in_a_backward_rule, "custom_vjp_call", marks=LEAKS_UNDER_JIT),
+        (callback_without_vmap, "pure_callback"),
+    ],
 )
 def test_a_loss_that_cannot_be_replayed_runs_one_example_at_a_time(loss, blamed):
     check(loss, weight(0, 4, 4), normal(1, 3, 4), expect="direct")

@@ -22,8 +22,10 @@ def clipped(loss: Function, **options: Any) -> Function:
 
 
 def through_optax(loss: Function) -> Function:
+    """Gives the mean, and not the sum."""
+
     def run(params: Any, batch: Any) -> Any:
-        tx = optax.chain(pergrad.scale_by_example_norm(pergrad.clip(1.0)), optax.scale(len(batch[0])))
+        tx = pergrad.scale_by_example_norm(pergrad.clip(1.0))
         grads, _ = pergrad.per_example_grads(loss)(params, batch)
         return tx.update(grads, tx.init(params), params)[0]
 

@@ -29,6 +29,7 @@ def run(name: str) -> Result:
     loss, params, batch = workloads.ALL[name]()
     loop = build(contenders.one_at_a_time(loss), params, batch)
     summed, norms = loop.run()
+    answers = {"norms": norms, "through optax": jax.tree.map(lambda x: x / len(norms), summed)}
     programs, notes = {"jax.grad": build(jax.grad(loss), params, batch)}, {}
     programs["jax.grad"].run()
     configurations = {
@@ -41,7 +42,7 @@ def run(name: str) -> Result:
     for contender, functions in configurations.items():
         built = {note: build(function, params, batch) for note, function in functions.items()}
         for program in built.values():
-            check(f"{contender} on {name}", program.run(), norms if contender == "norms" else summed)
+            check(f"{contender} on {name}", program.run(), answers.get(contender, summed))
         notes[contender] = min(built, key=lambda note: seconds(built[note].run)) if len(built) > 1 else ""
         programs[contender] = built[notes[contender]]
     programs["loop"] = loop

@@ -42,12 +42,13 @@ def _times(own: jax.Array, weights: jax.Array) -> jax.Array:
     return own.astype(dtype) * weights.astype(dtype)
 
 
-def rescaled_totals(rule: _rescale.Rule | None, leaves: Sequence[Factored], tree: Any) -> list[jax.Array]:
-    """The sum of each leaf's rescaled gradients, in float32 or wider."""
-    coefficients = _rescale.coefficients(
-        rule, jax.tree.unflatten(tree, [leaf.norm for leaf in leaves]), leaves[0].weight
-    )
-    return [leaf.total(c) for leaf, c in zip(leaves, coefficients, strict=True)]
+def rescaled_totals(
+    rule: _rescale.Rule, leaves: Sequence[Factored], tree: Any, count: int = 1
+) -> list[jax.Array]:
+    """The sum of each leaf's rescaled gradients over `count`, in float32 or wider."""
+    norms = jax.tree.unflatten(tree, [leaf.norm for leaf in leaves])
+    coefficients = _rescale.coefficients(rule, norms, leaves[0].weight)
+    return [leaf.total(c / count) for leaf, c in zip(leaves, coefficients, strict=True)]
 
 
 def in_own_dtypes(totals: Sequence[jax.Array], leaves: Sequence[Factored]) -> list[jax.Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from pergrad import _nnx, _sharding
 from pergrad._batch import Batch, old_style_key_advice
 from pergrad._params import Params
-from pergrad._tracing import flow, mixing
+from pergrad._tracing import flow, low_rank, mixing
 from pergrad._tracing.program import Body, Value, from_jaxpr
 from pergrad._tracing.source import user_line
 
@@ -66,6 +66,7 @@ class Loss:
         if self.keep_batch_dim:
             self._check_mixing(params, batch, mixing.marker_size(from_jaxpr(jaxpr, values_only=True)))
         leaves, inputs = program.inputs[:count], program.inputs[count:]
+        low_rank.unmerge(program, leaves, inputs)
         return Traced(program, leaves, inputs, jax.tree.structure(aux), lambda *a: jax.tree.leaves(call(*a)))
 
     def _split_aux(self, result: Any) -> tuple[Any, Any]:

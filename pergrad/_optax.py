@@ -41,8 +41,7 @@ def scale_by_example_norm(rule: Rule) -> optax.GradientTransformationExtraArgs:
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         leaves, tree = shapes.per_example(updates, params)
-        count = max(len(leaves[0].norm), 1)
-        means = [total / count for total in _grads.rescaled_totals(rule, leaves, tree)]
+        means = _grads.rescaled_totals(rule, leaves, tree, count=max(len(leaves[0].norm), 1))
         return jax.tree.unflatten(tree, _grads.in_own_dtypes(means, leaves)), state
 
     return optax.GradientTransformationExtraArgs(init, update)

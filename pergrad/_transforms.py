@@ -150,5 +150,5 @@ def per_example_grads(
 
 def _stats(params: Params, result: Result) -> Stats:
     norms = [grads.norm for grads in result.grads]
-    dense = {path: g.probe() for path, g in zip(params.paths, result.grads, strict=True) if g.leaf.is_outer}
+    dense = {path: g.probe() for path, g in zip(params.paths, result.grads, strict=True) if g.has_probe}
     return Stats(result.loss, joint_norm(norms), params.like([n**2 for n in norms]), dense, result.aux)

@@ -49,12 +49,13 @@ def main() -> None:
         "vmap(grad), clipped": (training_step(jax.vmap(jax.grad(loss_fn), (None, 0, 0)), clipped), state),
     }
     times = {name: [] for name in steps}
-    for _ in trange(16, desc="timing", unit="round"):
+    for _ in trange(11, desc="timing", unit="round"):
         for name, (run, own_state) in steps.items():
-            start = time.perf_counter()
-            jax.block_until_ready(run(params, own_state, train.x[:BATCH], train.y[:BATCH]))
+            for _ in range(3):  # Only the last is timed, once the previous contender has left the caches.
+                start = time.perf_counter()
+                jax.block_until_ready(run(params, own_state, train.x[:BATCH], train.y[:BATCH]))
             times[name].append(time.perf_counter() - start)
-    medians = {name: np.median(each[1:]) for name, each in times.items()}
+    medians = {name: np.median(each) for name, each in times.items()}
     for name, median in medians.items():
         print(f"{name:22} {1e3 * median:7.1f} ms a step  {median / medians['jax.grad, no clipping']:6.2f}x")
 

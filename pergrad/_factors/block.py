@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pergrad._factors import convolution, embedding, gram, outer, product, repair
-from pergrad._factors.compiler import shared
+from pergrad._factors.compiler import shared, stored
 from pergrad._factors.convolution import Convolution
 from pergrad._factors.direct import Formed
 from pergrad._factors.embedding import Lookup
@@ -128,9 +128,12 @@ def _guarded_total(block: Block, held: Held, coefficient: jax.Array) -> jax.Arra
     if held.repaired is None:
         return _total(block, held.parts, Weights(coefficient, keep))
 
+    # With the repair reading the masked factors too, masking can overwrite the large ones in place.
+    mask = Weights(coefficient, keep).mask
+    parts = jax.tree.map(lambda x: x if x.dtype == jnp.int32 else stored(mask(x)), held.parts)
     # A sum that cancels would be wrong in Hᵀ(c ⊙ Z̄) too, so repaired examples are added apart.
-    others = _total(block, held.parts, Weights(jnp.where(held.repaired, 0, coefficient), keep))
-    return _add_repaired(block, held, coefficient, others)
+    others = _total(block, parts, Weights(jnp.where(held.repaired, 0, coefficient), None))
+    return _add_repaired(block, held._replace(parts=parts), coefficient, others)
 
 
 @shared

@@ -53,7 +53,7 @@ class Convolution:
         backward = self._kernel_gradient
         for _ in stacked:
             backward = jax.vmap(backward)
-        kernel = backward(*map(examples_as_images, (weights.mask(self.image), weights.scale(self.cotangent))))
+        kernel = backward(*map(examples_as_images, weights.scale_smaller(self.image, self.cotangent)))
         kernel = kernel.reshape(1, *kernel.shape[:-1], self.op.feature_group_count, -1)
         labels = (*stacked, *range(loops, len(term.digits)))
         return to_atoms(kernel, labels, term).reshape(term.box.shape)

@@ -81,8 +81,14 @@ class Factored:
             self.held, self.weight * _poison(self.unit)
         )
 
+    @property
+    def has_probe(self) -> bool:
+        """Whether the gradient is one outer product, all of which is on this device."""
+        axes = _sharding.varying_axes
+        return self.leaf.is_outer and axes(self.held[0].norm) == axes(self.norm)
+
     def probe(self) -> Probe:
-        """The two halves of the squared norm, for a leaf that `is_outer`."""
+        """The two halves of the squared norm."""
 
         def halves(held: Held) -> Probe:
             (single,) = block.products(held.parts)

@@ -61,10 +61,8 @@ class Product:
         """`Hᵀ(c ⊙ Z̄)`, in the shape of the box."""
         weights = weights.repeat(self.left.shape[1])
         left, right = (x.reshape(-1, *x.shape[2:]) for x in (self.left, self.right))
-        sides = self.sides
-        first = weights.mask(left), [ROW, *sides.left]
-        second = weights.scale(right), [ROW, *sides.right]
-        return _contract(first, second, [], sides.box)
+        left, right = weights.scale_smaller(left, right)
+        return _contract((left, [ROW, *self.sides.left]), (right, [ROW, *self.sides.right]), [], self.box)
 
     def stored(self) -> "Product":
         return Product(stored(self.left), stored(self.right), self.sides)

@@ -9,14 +9,14 @@ from pergrad._numerics import leading, widen
 
 
 class Weights(NamedTuple):
-    """A coefficient `[m]` for each example, and a mask `[m]` of those whose factors may be read."""
+    """A coefficient `[m]` for each example, and a mask `[m]` of those to read; None reads all."""
 
     coefficient: jax.Array
-    keep: jax.Array
+    keep: jax.Array | None
 
     def mask(self, x: jax.Array) -> jax.Array:
         # 0 · NaN is NaN, so dropping an example takes a `where` on every factor.
-        return jnp.where(leading(self.keep, x.ndim), widen(x), 0)
+        return widen(x) if self.keep is None else jnp.where(leading(self.keep, x.ndim), widen(x), 0)
 
     def scale(self, x: jax.Array) -> jax.Array:
         x = self.mask(x)
@@ -24,4 +24,8 @@ class Weights(NamedTuple):
 
     def repeat(self, count: int) -> "Weights":
         """For factors whose example axis is merged with `count` positions."""
-        return Weights(*(jnp.broadcast_to(x[:, None], (len(x), count)).ravel() for x in self))
+        return jax.tree.map(lambda x: jnp.broadcast_to(x[:, None], (len(x), count)).ravel(), self)
+
+    def scale_smaller(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Scale the product of two factors."""
+        return (self.scale(x), self.mask(y)) if x.size < y.size else (self.mask(x), self.scale(y))

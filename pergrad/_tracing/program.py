@@ -4,7 +4,7 @@ JAX shares one jaxpr between all the calls of a jitted function, and renames val
 boundary. Here a body refers directly to the values around it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -94,6 +94,16 @@ def from_jaxpr(jaxpr: Any, *, values_only: bool = False) -> Body:
     body = _Inliner(_CALLS | CUSTOM_CALLS if values_only else _CALLS).body(jaxpr, inputs, ())
     body.inputs = inputs
     return body
+
+
+def inline(
+    function: Callable[..., Any], inputs: Sequence[Value], origin: Step
+) -> tuple[list[Step], list[Value]]:
+    """The steps and outputs of a function of `inputs`, with the source line of `origin`."""
+    with origin.eqn.ctx.manager:
+        jaxpr = jax.make_jaxpr(function)(*(value.aval for value in inputs))
+    body = _Inliner(_CALLS).body(jaxpr, inputs, (origin.eqn, *origin.callers))
+    return body.steps, body.outputs
 
 
 @dataclass

@@ -83,15 +83,16 @@ class Backward:
         per example, would let it underflow in half precision, and would go through the user's custom
         backward rules, which need not be linear.
         """
-        # Without the barrier XLA merges the two passes, and keeps the factors of the first.
-        columns, waited = jax.lax.optimization_barrier((list(columns), coefficients[0]))
-        coefficients = [waited if c is coefficients[0] else c for c in coefficients]
         given = {
             (i, j): (jnp.broadcast_to(c.reshape(-1, *[1] * (held.norm.ndim - 1)), held.norm.shape), held.norm)
             for i, (grads, c) in enumerate(zip(first, coefficients, strict=True))
             for j, held in enumerate(grads.held)
         }
-        _, _, totals = self._run(columns, _hold_and_sum, given, summed=True)
+        second_pass = jax.jit(lambda: self._run(columns, _hold_and_sum, given, summed=True)[2])
+        types = transport.result_types(second_pass)
+        # The branch is always taken. Without it XLA would merge the passes and keep the first one's
+        # factors, and even behind a barrier it would allocate the second one's buffers at the start.
+        totals = jax.lax.cond(jnp.any(first[0].norm < 0), lambda: transport.zeros(types), second_pass)
         return [
             _sharding.automatic(leaf.assemble, leaf.spec)([totals[i, j] for j in range(len(leaf.blocks))])
             for i, leaf in enumerate(self.leaves)

@@ -19,7 +19,15 @@ def stored(x: jax.Array) -> jax.Array:
 def shared(function: Callable[..., Any]) -> Callable[..., Any]:
     """Jit a function whose first argument is static, so that equal layers share one trace of it.
 
-    Where JAX has the option, XLA also optimises it once, and not once for each layer.
+    Where JAX has the option, XLA also optimises it once, and not once for each layer. That is for one
+    device only, because shardings do not pass through such a call, and its arguments get gathered.
     """
+    early = jax.jit(function, static_argnums=0)
     options: dict[str, Any] = {"inline": jax.Inline.XLA_LATE} if hasattr(jax, "Inline") else {}
-    return jax.jit(function, static_argnums=0, **options)
+    late = jax.jit(function, static_argnums=0, **options)
+
+    def call(*args: Any) -> Any:
+        alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+        return (late if alone else early)(*args)
+
+    return call

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from pergrad import _nnx, _sharding
 from pergrad._batch import Batch, old_style_key_advice
 from pergrad._params import Params
-from pergrad._tracing import flow, low_rank, mixing
-from pergrad._tracing.program import Body, Value, from_jaxpr
+from pergrad._tracing import flow, low_rank, mixing, obstacles
+from pergrad._tracing.program import Body, Step, Value, from_jaxpr
 from pergrad._tracing.source import user_line
 
 
@@ -23,7 +23,8 @@ class BatchMixingWarning(UserWarning):
 class Traced(NamedTuple):
     """The loss of one example.
 
-    `program` and `call(leaves, example)` both give the loss, and then the leaves of `aux`.
+    `program` and `call(leaves, example)` both give the loss, and then the leaves of `aux`. `obstacle`
+    is a step that is known not to replay, or None.
     """
 
     program: Body
@@ -31,6 +32,7 @@ class Traced(NamedTuple):
     example: list[Value]
     aux_tree: Any
     call: Callable[[Sequence[Any], Sequence[Any]], list[Any]]
+    obstacle: Step | None
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,13 @@ class Loss:
 
     def trace(self, params: Params, batch: Batch) -> Traced:
         own_keys: list[Any] = []
+        witnesses: list[Any] = []
 
         def call(leaves: Sequence[Any], example: Sequence[Any]) -> tuple[jax.Array, Any]:
             if self.keep_batch_dim:
                 example = [*map(jnp.expand_dims, example, batch.axes), *example[len(batch.axes) :]]
             model, (args, kwargs) = params.rebuild(leaves), batch.rebuild(example)
+            witnesses.append(leaves[0])
             own_keys.extend(_nnx.own_keys(model, (args, kwargs)))
             loss, aux = self._split_aux(self.function(model, *args, **kwargs))
             return self._scalar(loss), aux
@@ -66,8 +70,11 @@ class Loss:
         if self.keep_batch_dim:
             self._check_mixing(params, batch, mixing.marker_size(from_jaxpr(jaxpr, values_only=True)))
         leaves, inputs = program.inputs[:count], program.inputs[count:]
+        obstacle = obstacles.late_closure(program, leaves, witnesses[0])
         low_rank.unmerge(program, leaves, inputs)
-        return Traced(program, leaves, inputs, jax.tree.structure(aux), lambda *a: jax.tree.leaves(call(*a)))
+        return Traced(
+            program, leaves, inputs, jax.tree.structure(aux), lambda *a: jax.tree.leaves(call(*a)), obstacle
+        )
 
     def _split_aux(self, result: Any) -> tuple[Any, Any]:
         if not self.has_aux:

@@ -13,7 +13,7 @@ import numpy as np
 from pergrad import _batch, _meshes, _nnx, _params, _sharding
 from pergrad._backward import Backward
 from pergrad._loss import Loss
-from pergrad._tracing.replay import find_obstacle
+from pergrad._tracing import obstacles
 from pergrad._tracing.source import user_line
 
 _WARN_ABOVE_BYTES = 2**30
@@ -118,9 +118,9 @@ class Transform:
             return solver(Problem(params, columns, weights, backward, home))
 
         try:
-            return attempt(Backward(traced, params))
+            return attempt(Backward(traced, params, traced.obstacle))
         except Exception as error:
-            if (obstacle := find_obstacle(traced.program, error)) is None:
+            if traced.obstacle or (obstacle := obstacles.behind(traced.program, error)) is None:
                 raise
         return attempt(Backward(traced, params, obstacle))
 

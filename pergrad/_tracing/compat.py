@@ -1,8 +1,9 @@
-"""Everything that differs between the supported versions of JAX, chosen by feature."""
+"""Everything that differs between the supported versions of JAX, chosen by feature, or may come to."""
 
 from typing import Any
 
 from jax import lax
+from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Primitive
 
 
@@ -17,6 +18,11 @@ def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
         constants, carry, _ = eqn.params["ft_in"].unpack()
         return len(list(constants)), len(list(carry))
     return eqn.params["num_consts"], eqn.params["num_carry"]
+
+
+def same_trace(a: Any, b: Any) -> bool:
+    """Whether both are tracers of one trace, which no public name of JAX tells."""
+    return isinstance(a, Tracer) and isinstance(b, Tracer) and a._trace is b._trace
 
 
 def is_reshard(primitive: Primitive) -> bool:

@@ -1,6 +1,5 @@
 """Evaluate a program again, with a tap at each site."""
 
-import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from pergrad._numerics import widen
 from pergrad._tracing import constraints, transport
 from pergrad._tracing.flow import Node
 from pergrad._tracing.follow import Site
-from pergrad._tracing.program import CUSTOM_CALLS, Body, Step, Value
+from pergrad._tracing.program import Body, Step, Value
 
 
 class Emission(NamedTuple):
@@ -177,23 +176,6 @@ class Replay:
 
 
 _CONTROL_FLOW = {lax.scan_p: Replay._scan, primitives.remat_p: Replay._checkpoint, lax.cond_p: Replay._cond}
-
-
-def find_obstacle(program: Body, error: Exception) -> Step | None:
-    """The step that made a replay fail with `error`, if calling the loss itself would not fail.
-
-    A custom derivative is traced late, so it cannot close over a value of the traced loss. And some
-    primitives have no rule for `vmap`.
-    """
-    steps = list(program.walk())
-    if isinstance(error, jax.errors.UnexpectedTracerError):
-        return next((step for step in steps if step.primitive in CUSTOM_CALLS), None)
-    if isinstance(error, NotImplementedError):
-        names = re.findall(r"\w+", str(error))
-        return next(
-            (step for step in steps if step.primitive.name.removesuffix("_general") in names), steps[-1]
-        )
-    return None
 
 
 class _Scope(NamedTuple):

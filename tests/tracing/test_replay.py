@@ -159,14 +159,28 @@ def closure_in_a_backward_rule(w, x):
     return jnp.sin(gated(x @ w)).sum()
 
 
-LEAKS_UNDER_JIT = pytest.mark.skipif(
-    jax.__version_info__ < (0, 11), reason="JAX reports it only after tracing"
-)
+def closure_in_a_forward_rule(w, x):
+    scale = jnp.abs(x).max(-1, keepdims=True)
+
+    @jax.custom_jvp
+    def rounded(z):
+        return jnp.round(z / scale) * scale
+
+    rounded.defjvp(lambda z, t: (rounded(*z), t[0] * scale))
+    return jnp.sin(rounded(x @ w)).sum()
 
 
-def test_a_closure_in_a_backward_rule_without_jit():
-    args = closure_in_a_backward_rule, weight(0, 4, 4), normal(1, 3, 4)
-    assert_close(pergrad.grad_norms(args[0])(*args[1:]).norm, norms(example_grads(*args)))
+def test_a_backward_rule_may_close_over_a_value_from_outside_the_loss():
+    w, x = weight(0, 4, 4), normal(1, 3, 4)
+
+    def make(limit):
+        limited = jax.custom_vjp(lambda z: z)
+        limited.defvjp(lambda z: (z, None), lambda _, cotangent: (jnp.clip(cotangent, -limit, limit),))
+        return lambda w, x: jnp.sin(limited(x @ w)).sum()
+
+    stats = jax.jit(lambda limit: pergrad.grad_norms(make(limit))(w, x))(0.5)
+    assert list(stats.dense) == [""]
+    assert_close(stats.norm, norms(example_grads(make(0.5), w, x)))
 
 
 def callback_without_vmap(w, x):
@@ -176,7 +190,8 @@ def callback_without_vmap(w, x):
 @pytest.mark.parametrize(
     ("loss", "blamed"),
     [
-        pytest.param(closure_in_a_backward_rule, "custom_vjp_call", marks=LEAKS_UNDER_JIT),
+        (closure_in_a_backward_rule, "custom_vjp_call"),
+        (closure_in_a_forward_rule, "custom_jvp_call"),
         (callback_without_vmap, "pure_callback"),
     ],
 )

@@ -33,6 +33,12 @@ def mesh_of(tree: Any) -> AbstractMesh:
     return next((mesh for mesh in meshes if mesh.explicit_axes), current)
 
 
+def on_plain_cpu(*arrays: Any) -> bool:
+    """Whether the default device is a CPU, and no mesh is in sight. Only speed may depend on this."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
+    return all(mesh.empty for mesh in meshes) and jax.default_backend() == "cpu"
+
+
 def prepend(first: jax.P, rest: jax.P) -> jax.P:
     """`rest` after the axis of `first`, without the mesh axes that `first` takes."""
     free = (tuple(n for n in _names(axes) if n not in mesh_axes(first)) for axes in rest)

@@ -1,6 +1,7 @@
 """A convolution is a matrix product with the patches of its input, which are formed only briefly."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from math import prod
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pergrad._convolve import convolve
 from pergrad._factors import product
 from pergrad._factors.frame import Box, Term, to_atoms, trim
 from pergrad._factors.product import Product, Sides
@@ -112,14 +114,10 @@ class Convolution:
         numbers = lax.ConvDimensionNumbers(channels_last, (n + 1, n, *range(n)), channels_last)
         shape = (*self._window, image.shape[-1] // op.feature_group_count, cotangent.shape[-1])
 
-        def convolve(kernel: jax.Array) -> jax.Array:
-            return lax.conv_general_dilated(
-                image, kernel, op.window_strides, op.padding, op.lhs_dilation, op.rhs_dilation,
-                numbers, op.feature_group_count, precision=EXACT,
-            )  # fmt: skip
-
-        kernel = jnp.zeros_like(image, shape=shape)
-        return jax.linear_transpose(convolve, kernel)(cotangent.astype(image.dtype))[0]
+        params = op._replace(dimension_numbers=numbers)._asdict()
+        del params["kernel_shape"]
+        forward = partial(convolve, image, **params, precision=EXACT)
+        return jax.vjp(forward, jnp.zeros_like(image, shape=shape))[1](cotangent.astype(image.dtype))[0]
 
 
 def _as_matmul(op: Conv) -> Matmul:

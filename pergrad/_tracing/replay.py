@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend import source_info_util
 from jax.extend.core import primitives
 
+from pergrad._convolve import convolve
 from pergrad._dense import tap
 from pergrad._numerics import widen
 from pergrad._tracing import constraints, transport
@@ -119,7 +120,8 @@ class Replay:
         if step.bodies:
             return _CONTROL_FLOW[step.primitive](self, step, operands, scope)
         params = constraints.for_one_example(step) if step in self.varying else step.params
-        result = step.primitive.bind(*operands, **step.primitive.get_bind_params(params))
+        bind = convolve if step.primitive is lax.conv_general_dilated_p else step.primitive.bind
+        result = bind(*operands, **step.primitive.get_bind_params(params))
         for key, site in taps:
             if not site.reading.on_operand:
                 result = tapped(key, site, result)

@@ -43,9 +43,9 @@ class Backward:
 
     def __init__(self, traced: Traced, params: Params, obstacle: Step | None = None) -> None:
         self._traced, self._params, self._obstacle = traced, params, obstacle
-        self._usage = find_sites(traced.program, traced.leaves, traced.example)
+        self.usage = find_sites(traced.program, traced.leaves, traced.example)
         self.plans = (
-            plan_leaves(traced.leaves, self._usage.sites)
+            plan_leaves(traced.leaves, self.usage.sites)
             if obstacle is None
             else [formed_plan(leaf, obstacle) for leaf in traced.leaves]
         )
@@ -126,7 +126,7 @@ class Backward:
                 listeners.append(
                     Collector(loops, sorted(taps), _batchwise(partial(reduce, feeds), summed, spec))
                 )
-        replay = Replay(self._traced.program, self._usage.varying, listeners)
+        replay = Replay(self._traced.program, self.usage.varying, listeners)
 
         def backpropagate(example: Sequence[jax.Array], stacks: dict[int, Any]) -> Any:
             def loss(formed: dict[int, jax.Array], probes: dict[int, Any]) -> Any:

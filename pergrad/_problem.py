@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pergrad import _batch, _meshes, _nnx, _params, _sharding
+from pergrad import _batch, _cpu_microbatch, _meshes, _nnx, _params, _sharding
 from pergrad._backward import Backward
 from pergrad._loss import Loss
 from pergrad._tracing import obstacles
@@ -29,6 +29,9 @@ class Problem(NamedTuple):
     weights: jax.Array
     backward: Backward
     home: _meshes.Home
+
+    def fastest_microbatch(self) -> int | None:
+        return _cpu_microbatch.choose(self.backward.usage.sites, self.params.leaves, self.columns)
 
 
 @dataclass(frozen=True)

@@ -149,6 +149,11 @@ def check_rule(rule: Any, caller: str) -> None:
         )
 
 
+def is_ours(rule: Rule | None) -> bool:
+    """Whether the rule is known to treat each example apart. A user's may look across the batch."""
+    return rule is None or isinstance(rule, _NormRule)
+
+
 def coefficients(rule: Rule | None, norms: Any, weights: jax.Array) -> list[jax.Array]:
     """For each leaf of `norms`, what its unweighted per-example gradients are multiplied by."""
     leaves: Sequence[jax.Array] = jax.tree.leaves(norms)

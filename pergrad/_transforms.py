@@ -49,7 +49,8 @@ def grad_norms(
       in_axes: the example axis of each argument after `params`, as in `jax.vmap`. None shares one.
       keep_batch_dim: the loss sees a batch of one. If False, it sees a bare example.
       has_aux: the loss returns `(loss, aux)`.
-      microbatch_size: work through this many examples at a time.
+      microbatch_size: work through this many examples at a time. None takes the whole batch, except
+        on a single CPU device under `jit`, where long examples are faster a few at a time.
 
     Returns:
       A function `(params, *args, example_weights=None, **kwargs) -> Stats`. Keyword arguments are
@@ -67,7 +68,8 @@ def grad_norms(
         def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[None, Stats]:
             return None, _stats(problem.params, problem.backward.factored(columns, weights))
 
-        return problem.home.rows(in_microbatches(run, problem.columns, problem.weights, microbatch_size)[1])
+        size = microbatch_size or problem.fastest_microbatch()
+        return problem.home.rows(in_microbatches(run, problem.columns, problem.weights, size)[1])
 
     return transform.applying(solver)
 
@@ -120,7 +122,8 @@ def grad(
                 totals = [g.total(c) for g, c in zip(result.grads, coefficients, strict=True)]
             return totals, _stats(params, result)
 
-        totals, stats = in_microbatches(run, problem.columns, problem.weights, microbatch_size)
+        size = microbatch_size or (problem.fastest_microbatch() if _rescale.is_ours(rescale) else None)
+        totals, stats = in_microbatches(run, problem.columns, problem.weights, size)
         return params.like(problem.home.like_params(totals)), problem.home.rows(stats)
 
     return transform.applying(solver)
@@ -142,7 +145,10 @@ def per_example_grads(
     transform = Transform("per_example_grads", loss_fn, in_axes, keep_batch_dim, has_aux)
 
     def solver(problem: Problem) -> tuple[Any, Stats]:
-        result = problem.backward.factored(problem.columns, problem.weights)
+        def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[None, Result]:
+            return None, problem.backward.factored(columns, weights)
+
+        _, result = in_microbatches(run, problem.columns, problem.weights, problem.fastest_microbatch())
         return problem.home.rows((problem.params.like(result.grads), _stats(problem.params, result)))
 
     return transform.applying(solver)

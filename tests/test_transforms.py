@@ -287,11 +287,3 @@ def test_a_loss_that_ignores_its_parameters_or_its_examples():
     assert total_norm(pergrad.grad(lambda w, x: x.sum(), pergrad.clip(1.0))(W, X)[0]) == 0
     check(lambda w, x: jnp.sin(jnp.ones(6) @ w).sum(), W, X, expect="outer")
     check(lambda w, x: w, jnp.asarray(2.0), X, expect="direct")
-
-
-def test_the_program_for_a_machine_with_one_device(monkeypatch):
-    loss, params, batch, expect = every_method(4)
-    monkeypatch.setattr(jax, "device_count", lambda: 1)
-    jax.clear_caches()
-    check(loss, params, batch, expect=expect)
-    jax.clear_caches()

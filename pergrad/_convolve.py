@@ -40,9 +40,10 @@ def convolve(image: jax.Array, kernel: jax.Array, **params: Any) -> jax.Array:
 
 def _in_order(specs: Any, params: dict[str, Any], image: jax.Array, kernel: jax.Array) -> jax.Array:
     given, wanted = params["dimension_numbers"], lax.ConvDimensionNumbers(*specs)
+    params = params | {"dimension_numbers": wanted}
     result = lax.conv_general_dilated(
         jnp.moveaxis(image, given.lhs_spec, wanted.lhs_spec),
         jnp.moveaxis(kernel, given.rhs_spec, wanted.rhs_spec),
-        **params | {"dimension_numbers": wanted},
+        **params,
     )
     return jnp.moveaxis(result, wanted.out_spec, given.out_spec)

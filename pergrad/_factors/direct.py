@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 
 import jax
+import jax.numpy as jnp
 
 from pergrad._factors.frame import Box
 from pergrad._factors.weights import Weights
+from pergrad._numerics import EXACT
 
 
 @jax.tree_util.register_dataclass
@@ -17,7 +19,11 @@ class Formed:
     box: Box = field(metadata={"static": True})
 
     def total(self, weights: Weights) -> jax.Array:
-        return weights.scale(self.values).sum(0)
+        if self.values.ndim <= 2 or jax.__version_info__ >= (0, 12):
+            return weights.scale(self.values).sum(0)
+        # On a CPU, some earlier versions sum matrices ten times slower than this, which may take a copy.
+        values = weights.mask(self.values)
+        return jnp.tensordot(weights.coefficient.astype(values.dtype), values, 1, precision=EXACT)
 
     def gradients(self) -> jax.Array:
         return self.values

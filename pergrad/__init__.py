@@ -1,14 +1,14 @@
 """Exact per-example gradient norms for any JAX loss, at about the cost of `jax.grad`."""
 
-from pergrad._dense import Probe, dense, probe
-from pergrad._explain import explain
-from pergrad._grads import materialize, weighted_sum
-from pergrad._loss import BatchMixingWarning
-from pergrad._noise_scale import noise_scale
-from pergrad._optax import add_dp_noise, dp_aggregate, scale_by_example_norm
-from pergrad._rescale import clip, clip_per_layer, normalize
-from pergrad._sampling import importance_sample
-from pergrad._transforms import Stats, grad, grad_norms, per_example_grads
+from pergrad._core.dense import Probe, dense, probe
+from pergrad._gradients.trees import materialize, weighted_sum
+from pergrad._privacy.optimizers import add_dp_noise, dp_aggregate, scale_by_example_norm
+from pergrad._privacy.rules import clip, clip_per_layer, normalize
+from pergrad._tracing.loss import BatchMixingWarning
+from pergrad._training.noise_scale import noise_scale
+from pergrad._training.sampling import importance_sample
+from pergrad._transforms.api import Stats, grad, grad_norms, per_example_grads
+from pergrad._transforms.explain import explain
 
 __all__ = [
     "BatchMixingWarning",

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from pergrad._core.numerics import leading, row_norms, safe_sqrt, wide_dtype, widen
+from pergrad._core.uses import Conv, Factors, Matmul
+from pergrad._devices.compiler import shared, stored
 from pergrad._factors import convolution, embedding, gram, outer, product, repair
-from pergrad._factors.compiler import shared, stored
 from pergrad._factors.convolution import Convolution
 from pergrad._factors.direct import Formed
 from pergrad._factors.embedding import Lookup
@@ -17,8 +19,6 @@ from pergrad._factors.frame import extend
 from pergrad._factors.methods import Block
 from pergrad._factors.product import Product
 from pergrad._factors.weights import Weights
-from pergrad._numerics import leading, row_norms, safe_sqrt, wide_dtype, widen
-from pergrad._uses import Conv, Factors, Matmul
 
 Factor = Product | Convolution | Lookup
 Part = Factor | Formed

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pergrad._convolve import convolve
+from pergrad._core.layout import Layout, regroup
+from pergrad._core.numerics import EXACT, all_zero
+from pergrad._core.uses import Conv, Matmul, Use
+from pergrad._devices.convolve import convolve
 from pergrad._factors import product
 from pergrad._factors.frame import Box, Term, to_atoms, trim
 from pergrad._factors.product import Product, Sides
 from pergrad._factors.weights import Weights
-from pergrad._layout import Layout, regroup
-from pergrad._numerics import EXACT, all_zero
-from pergrad._uses import Conv, Matmul, Use
 
 _PATCH_ELEMENTS = 2**21
 """The direct method forms at most this many elements of patches at a time, or one output row's."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 
+from pergrad._core.numerics import EXACT
 from pergrad._factors.frame import Box
 from pergrad._factors.weights import Weights
-from pergrad._numerics import EXACT
 
 
 @jax.tree_util.register_dataclass

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pergrad._core.numerics import all_zero, widen
+from pergrad._core.uses import Gather
 from pergrad._factors.frame import Atoms, Box, Term, bounding, extend, to_atoms, trim
 from pergrad._factors.weights import Weights
-from pergrad._numerics import all_zero, widen
-from pergrad._uses import Gather
 
 _SORT_ABOVE = 128
 """Up to this many positions, comparing every pair of indices is faster than sorting them."""

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._layout import Layout, Run, Shape, axis_of
-from pergrad._uses import Labels, Use
+from pergrad._core.layout import Layout, Run, Shape, axis_of
+from pergrad._core.uses import Labels, Use
 
 Atoms = tuple[int, ...]
 

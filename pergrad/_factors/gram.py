@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from pergrad._core.numerics import EXACT, abs_squared, real_dtype, widen
 from pergrad._factors.embedding import Lookup, Table
 from pergrad._factors.frame import Atoms, Box, crop
 from pergrad._factors.product import COLUMN, EXAMPLE, ROW, Product, Sides
-from pergrad._numerics import EXACT, abs_squared, real_dtype, widen
 
 _GRAM_ELEMENTS = 2**20
 """The most that one example's Gram matrix holds at a time. Longer ones are summed in bands."""

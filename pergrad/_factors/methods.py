@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from pergrad._core.layout import Layout, Shape, contiguous
+from pergrad._core.uses import Conv, Gather, Matmul, Use
 from pergrad._factors import convolution, embedding, gram, product
 from pergrad._factors.frame import Box, Term, common_frame
 from pergrad._factors.product import Sides
-from pergrad._layout import Layout, Shape, contiguous
-from pergrad._uses import Conv, Gather, Matmul, Use
 
 Method = Literal["outer", "gram", "embedding", "direct"]
 

@@ -2,8 +2,8 @@
 
 import jax
 
+from pergrad._core.numerics import norm, row_norms
 from pergrad._factors.product import Product
-from pergrad._numerics import norm, row_norms
 
 
 def factor_norms(product: Product) -> tuple[jax.Array, jax.Array]:

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._factors.compiler import stored
+from pergrad._core.numerics import EXACT, all_zero, widen
+from pergrad._core.uses import Labels, Matmul
+from pergrad._devices.compiler import stored
 from pergrad._factors.frame import Atoms, Box, Term, to_atoms, trim
 from pergrad._factors.weights import Weights
-from pergrad._numerics import EXACT, all_zero, widen
-from pergrad._uses import Labels, Matmul
 
 EXAMPLE, ROW, COLUMN = 51, 50, 49
 """Einsum labels for the example and for two positions. Atoms are labelled by their numbers."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pergrad._numerics import leading, widen
+from pergrad._core.numerics import leading, widen
 
 
 class Weights(NamedTuple):

@@ -7,13 +7,13 @@ from typing import NamedTuple
 from jax import lax
 from jax.extend.core import primitives
 
-from pergrad._layout import axis_of, contiguous
+from pergrad._core.layout import axis_of, contiguous
+from pergrad._core.uses import Use
 from pergrad._tracing import flow
 from pergrad._tracing.indices import Indices
 from pergrad._tracing.program import Body, Step, Value
 from pergrad._tracing.sites import SITE_RULES, Reading, whole_operand
 from pergrad._tracing.views import VIEW_RULES, Context, Piece, View, rule_for
-from pergrad._uses import Use
 
 
 @dataclass(eq=False)

@@ -13,7 +13,8 @@ from math import prod
 from jax import lax
 from jax.extend.core import primitives
 
-from pergrad._tracing import compat, flow
+from pergrad._core import compat
+from pergrad._tracing import flow
 from pergrad._tracing.program import Body, Step, Value
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 
-from pergrad._tracing import compat, flow
+from pergrad._core import compat
+from pergrad._tracing import flow
 from pergrad._tracing.program import CUSTOM_CALLS, Body, Step, Value
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 from jax.extend.core import JaxprEqn, Literal, Primitive, primitives
 
-from pergrad._layout import Shape
-from pergrad._tracing import compat
+from pergrad._core import compat
+from pergrad._core.layout import Shape
 
 
 @dataclass(eq=False)

@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
-from pergrad._layout import Shape
+from pergrad._core.layout import Shape
+from pergrad._core.uses import Conv, Gather, Labels, Matmul
 from pergrad._tracing.program import Step
-from pergrad._uses import Conv, Gather, Labels, Matmul
 
 
 class Reading(NamedTuple):

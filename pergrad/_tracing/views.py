@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive, primitives
 
-from pergrad._layout import Axis, Layout, Run, Shape, axis_of, coalesce, range_as_box, regroup, select
-from pergrad._tracing import compat
+from pergrad._core import compat
+from pergrad._core.layout import Axis, Layout, Run, Shape, axis_of, coalesce, range_as_box, regroup, select
 from pergrad._tracing.flow import Node
 from pergrad._tracing.indices import Indices, as_progression
 from pergrad._tracing.program import Step, Value

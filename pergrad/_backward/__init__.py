@@ -1,0 +1,1 @@
+"""The one tapped backward pass."""

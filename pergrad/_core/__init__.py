@@ -1,0 +1,1 @@
+"""The tap, the vocabulary that the stages share, numerics, and versions of JAX."""

@@ -1,0 +1,1 @@
+"""Meshes, shardings, and all that is tuned for a kind of device."""

@@ -1,0 +1,130 @@
+"""Shardings in the types of arrays, and `shard_map`. On one device, nothing here has any effect."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import AbstractMesh
+
+from pergrad._core.numerics import safe_sqrt
+
+
+def spec_of(x: Any) -> jax.P:
+    return jax.typeof(x).sharding.spec
+
+
+def example_spec(x: Any) -> jax.P:
+    """How the leading axis of `x` is sharded."""
+    return jax.P(*tuple(spec_of(x))[:1])
+
+
+def mesh_axes(spec: jax.P) -> set[Any]:
+    return {name for axes in spec for name in _names(axes)}
+
+
+def mesh_of(tree: Any) -> AbstractMesh:
+    """The current mesh, or outside of any, the explicit one that the arrays in `tree` are on."""
+    current = jax.sharding.get_abstract_mesh()
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if current.empty)
+    return next((mesh for mesh in meshes if mesh.explicit_axes), current)
+
+
+def on_plain_cpu(*arrays: Any) -> bool:
+    """Whether the default device is a CPU, and no mesh is in sight. Only speed may depend on this."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
+    return all(mesh.empty for mesh in meshes) and jax.default_backend() == "cpu"
+
+
+def prepend(first: jax.P, rest: jax.P) -> jax.P:
+    """`rest` after the axis of `first`, without the mesh axes that `first` takes."""
+    free = (tuple(n for n in _names(axes) if n not in mesh_axes(first)) for axes in rest)
+    return jax.P(*first, *(names or None for names in free))
+
+
+def _names(axes: Any) -> tuple[Any, ...]:
+    return () if axes is None else axes if isinstance(axes, tuple) else (axes,)
+
+
+def one_example(x: Any) -> jax.ShapeDtypeStruct:
+    """The type of `x[0]`."""
+    return _retyped(x, x.shape[1:], tuple(spec_of(x))[1:])
+
+
+def with_axis(x: Any, axis: int, size: int) -> jax.ShapeDtypeStruct:
+    """The type of `x` with one more axis, which is not sharded."""
+    spec = tuple(spec_of(x))
+    return _retyped(x, (*x.shape[:axis], size, *x.shape[axis:]), (*spec[:axis], None, *spec[axis:]))
+
+
+def _retyped(x: Any, shape: Sequence[int], spec: Sequence[Any]) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(x)
+    sharding = None if aval.sharding.mesh.empty else aval.sharding.update(spec=jax.P(*spec))
+    return jax.ShapeDtypeStruct(
+        shape, aval.dtype, sharding=sharding, weak_type=aval.weak_type, manual_axis_type=aval.manual_axis_type
+    )
+
+
+def automatic(function: Callable[..., Any], spec: jax.P) -> Callable[..., Any]:
+    """Let the compiler shard the inside of `function`, and give all its results the sharding `spec`."""
+
+    def call(*args: Any) -> Any:
+        mesh = mesh_of(args)
+        if not mesh.explicit_axes:
+            return function(*args)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=spec)(*args)
+
+    return call
+
+
+def alike(gradient: jax.Array, parameter: jax.Array) -> jax.Array:
+    """Have the compiler shard a gradient like its parameter on an automatic mesh.
+
+    Shardings spread through the selection before it is simplified away, so it costs nothing.
+    """
+    mesh = jax.typeof(parameter).sharding.mesh
+    tie = mesh.auto_axes and not mesh.manual_axes
+    return jnp.where(False, lax.stop_gradient(parameter), gradient) if tie else gradient
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The manual mesh axes along which the devices hold different values."""
+    return frozenset(axis for x in jax.tree.leaves(tree) for axis in jax.typeof(x).manual_axis_type.varying)
+
+
+def vary(x: jax.Array, axes: Iterable[Any]) -> jax.Array:
+    missing = tuple(sorted(set(axes) - varying_axes(x), key=str))
+    return lax.pcast(x, missing, to="varying") if missing else x
+
+
+def shard_axes(leaf: jax.Array, loss: jax.Array) -> list[Any]:
+    """The manual axes whose devices hold different parts of `leaf`, and share one loss."""
+    return sorted(varying_axes(leaf) - varying_axes(loss), key=str)
+
+
+def norm_across(norm: jax.Array, axes: Sequence[Any]) -> jax.Array:
+    """The norms of a whole parameter, from those of each device's part."""
+    largest = lax.pmax(lax.stop_gradient(norm), tuple(axes))
+    scale = jnp.where((largest > 0) & jnp.isfinite(largest), largest, 1)
+    return scale * safe_sqrt(lax.psum((norm / scale) ** 2, tuple(axes)))
+
+
+def fit(size: int, rows: jax.Array) -> int:
+    """`size`, rounded to a whole number of examples for each device that explicitly shards `rows`."""
+    devices = len(rows) // jax.typeof(rows).sharding.shard_shape(rows.shape)[0] if any(spec_of(rows)) else 1
+    return max(size // devices, 1) * devices
+
+
+def explicit_examples(columns: Sequence[jax.Array]) -> jax.P:
+    """How an explicit mesh shards the examples."""
+    return next((spec for x in columns if any(spec := example_spec(x))), jax.P(None))
+
+
+def align(columns: Sequence[jax.Array]) -> list[jax.Array]:
+    """Shard all the example axes alike, as `vmap` requires."""
+    axes = varying_axes(columns)
+    if any(examples := explicit_examples(columns)):
+        columns = [jax.reshard(x, prepend(examples, jax.P(*tuple(spec_of(x))[1:]))) for x in columns]
+    return [vary(x, axes) for x in columns]

@@ -1,0 +1,1 @@
+"""Factored gradients, and what can be done with trees of them."""

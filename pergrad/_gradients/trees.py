@@ -1,0 +1,86 @@
+"""Trees of per-example gradients: factored, or the plain `[m, ...]` arrays of `vmap(grad)`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from pergrad._devices import sharding
+from pergrad._factors import block
+from pergrad._factors.methods import whole_block
+from pergrad._gradients.factored import Factored, Leaf, is_factored, sealed
+from pergrad._inputs.examples import check_weights
+from pergrad._inputs.parameters import is_inexact, is_key
+
+
+def materialize(grads: Any) -> Any:
+    """The gradients of `per_example_grads` as a tree like params with leaves `[m, ...]`.
+
+    This is what `vmap(grad)` gives, and it takes as much memory.
+    """
+    leaves, tree = flatten(grads, "materialize")
+    return jax.tree.unflatten(tree, [leaf.gradients() for leaf in leaves])
+
+
+def weighted_sum(grads: Any, weights: ArrayLike) -> Any:
+    """`Σ_j weights[j] · g_j` as a tree like params, without forming any `g_j`.
+
+    Args:
+      grads: the gradients of `per_example_grads`.
+      weights: `[m]`, bool or real. Weight 0 drops an example, even a NaN one.
+    """
+    leaves, tree = flatten(grads, "weighted_sum")
+    weights = check_weights(weights, len(leaves[0].weight), "weighted_sum: weights")
+    totals = [leaf.total(_times(leaf.weight, weights)) for leaf in leaves]
+    return jax.tree.unflatten(tree, in_own_dtypes(totals, leaves))
+
+
+def _times(own: jax.Array, weights: jax.Array) -> jax.Array:
+    dtype = max(own.dtype, weights.dtype, key=lambda dtype: dtype.itemsize)
+    return own.astype(dtype) * weights.astype(dtype)
+
+
+def in_own_dtypes(totals: Sequence[jax.Array], leaves: Sequence[Factored]) -> list[jax.Array]:
+    return [total.astype(leaf.leaf.dtype) for total, leaf in zip(totals, leaves, strict=True)]
+
+
+def flatten(grads: Any, caller: str) -> tuple[list[Factored], Any]:
+    """The leaves of per-example gradients, all as `Factored`, and their tree structure."""
+    items, tree = jax.tree.flatten_with_path(grads, is_leaf=is_factored)
+    if not items:
+        raise ValueError(
+            f"{caller}: the gradients have no leaves. Pass the first result of pergrad.per_example_grads."
+        )
+    leaves = [_checked(x, f"{caller}: grads{jax.tree_util.keystr(path)}") for path, x in items]
+    for (path, _), leaf in zip(items, leaves, strict=True):
+        if len(leaf.norm) != len(leaves[0].norm):
+            raise ValueError(
+                f"{caller}: grads{jax.tree_util.keystr(path)} has {len(leaf.norm)} examples, but "
+                f"grads{jax.tree_util.keystr(items[0][0])} has {len(leaves[0].norm)}. {NOT_SUMMED}"
+            )
+    return leaves, tree
+
+
+NOT_SUMMED = (
+    "This needs per-example gradients, and not summed ones: use pergrad.per_example_grads(loss_fn) in "
+    "place of jax.grad(loss_fn)."
+)
+
+
+def _checked(x: Any, what: str) -> Factored:
+    if isinstance(x, Factored):
+        if not is_key(x.seal) or not is_inexact(x.unit) or x.unit.dtype != jnp.float32 or x.unit.ndim != 1:
+            raise TypeError(
+                f"{what} was changed by a map over its factors, or has an extra axis from vmap. Apply "
+                "pergrad's functions first, inside any vmap, and map over their result."
+            )
+        return x
+    if not is_inexact(x) or x.ndim == 0:
+        raise TypeError(f"{what} is not a floating-point array with an example axis. {NOT_SUMMED}")
+    values = jnp.asarray(x)
+    whole = whole_block(values.shape[1:], values.dtype)
+    held = block.hold_formed(whole, values)
+    leaf = Leaf(values.shape[1:], values.dtype, jax.P(*tuple(sharding.spec_of(values))[1:]), (whole,))
+    return sealed(leaf, [held], jnp.ones_like(held.norm))

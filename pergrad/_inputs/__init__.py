@@ -1,0 +1,1 @@
+"""Taking a call apart: parameters, examples, keys and framework objects."""

@@ -1,0 +1,139 @@
+"""The arguments of a loss, as a batch of examples: `in_axes`, random keys and example weights."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pergrad._inputs.parameters import from_numpy, is_array, is_key
+
+_SHARE = "Pass in_axes=None for arguments that all examples share."
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The arguments after `params`.
+
+    Attributes:
+      size: the number of examples, m.
+      columns: what differs between examples, each with the example axis first. The arrays come
+        first, and then the keys that were split.
+      axes: where each of the arrays had its example axis.
+      rebuild: `one value for each column -> (args, kwargs)`.
+      old_style_keys: the names of the arrays that may be a `jax.random.PRNGKey`.
+    """
+
+    size: int
+    columns: list[jax.Array]
+    axes: list[int]
+    rebuild: Callable[[Sequence[Any]], tuple[tuple[Any, ...], dict[str, Any]]]
+    old_style_keys: list[str]
+
+
+def split(
+    args: tuple[Any, ...], kwargs: dict[str, Any], in_axes: Any, caller: str, move: Callable[[Any], Any]
+) -> Batch:
+    """`move` is applied to every leaf first."""
+    positional, args_tree = jax.tree.flatten_with_path(args)
+    named, kwargs_tree = jax.tree.flatten(kwargs)
+    leaves = [move(x) for x in [x for _, x in positional] + named]
+    mapped: dict[int, int] = {}
+    keys = [i for i, x in enumerate(named, len(positional)) if _is_one_key(x)]
+    names = ["args" + jax.tree_util.keystr(path) for path, _ in positional]
+    for i, axis in enumerate(_axis_of_each_leaf(args, in_axes, caller)):
+        if axis is not None and _is_one_key(leaves[i]):
+            keys.append(i)
+        elif axis is not None:
+            mapped[i] = _checked_axis(leaves[i], axis, names[i], caller)
+    old_style = [names[i] for i in mapped if leaves[i].shape == (2,) and leaves[i].dtype == np.uint32]
+    size = _common_size({names[i]: (leaves[i].shape[a], a) for i, a in mapped.items()}, old_style, caller)
+    columns = [jnp.moveaxis(jnp.asarray(leaves[i]), axis, 0) for i, axis in mapped.items()]
+    columns += [jax.random.split(leaves[i], size) for i in keys]
+    shared = [None if i in mapped else from_numpy(x) for i, x in enumerate(leaves)]
+    # Keyword arguments without arrays reach the loss as the very objects that were passed.
+    untouched = {k: v for k, v in kwargs.items() if not any(map(is_array, jax.tree.leaves(v)))}
+
+    def rebuild(example: Sequence[Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        given = dict(zip([*mapped, *keys], example, strict=True))
+        values = [given.get(i, x) for i, x in enumerate(shared)]
+        count = len(positional)
+        return jax.tree.unflatten(args_tree, values[:count]), jax.tree.unflatten(
+            kwargs_tree, values[count:]
+        ) | untouched
+
+    return Batch(size, columns, list(mapped.values()), rebuild, old_style)
+
+
+def check_weights(weights: Any, size: int, what: str) -> jax.Array:
+    """One real number for each example, as an array of float32 or wider."""
+    weights = jnp.asarray(weights)
+    if weights.shape != (size,):
+        raise ValueError(
+            f"{what} has shape {weights.shape}, but there are {size} examples. "
+            f"Pass one weight for each, with shape ({size},)."
+        )
+    if jnp.iscomplexobj(weights):
+        raise TypeError(f"{what} has dtype {weights.dtype}. Pass bool or real weights.")
+    return weights if weights.dtype == np.float64 else weights.astype(jnp.float32)
+
+
+def old_style_key_advice(names: Sequence[str]) -> str:
+    return (
+        f"{names[0]} looks like an old-style jax.random.PRNGKey, which is taken for a batch of two "
+        "numbers. Use jax.random.key(seed) or jax.random.wrap_key_data(key) to get one key for each "
+        "example, or in_axes=None to share it."
+    )
+
+
+def _is_one_key(x: Any) -> bool:
+    return is_key(x) and x.shape == ()
+
+
+def _axis_of_each_leaf(args: tuple[Any, ...], in_axes: Any, caller: str) -> list[Any]:
+    axes: list[Any] = []
+
+    def spread(axis: Any, subtree: Any) -> None:
+        if axis is not None and (isinstance(axis, bool) or not isinstance(axis, int | np.integer)):
+            raise TypeError(f"{caller}: in_axes holds {axis!r}. Each entry must be an integer or None.")
+        axes.extend([axis] * len(jax.tree.leaves(subtree)))
+
+    try:
+        prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+        jax.tree.map(spread, prefix, args, is_leaf=lambda x: x is None)
+    except ValueError as error:
+        raise ValueError(
+            f"{caller}: in_axes={in_axes!r} does not match the {len(args)} positional arguments after "
+            "params. Pass one integer, or a tuple with an entry for each of them and none for params."
+        ) from error
+    return axes
+
+
+def _checked_axis(x: Any, axis: int, name: str, caller: str) -> int:
+    if not is_array(x):
+        raise TypeError(
+            f"{caller}: {name} is a {type(x).__name__}, but in_axes gives it an example axis. {_SHARE}"
+        )
+    if not -x.ndim <= axis < x.ndim:
+        raise ValueError(
+            f"{caller}: {name} has shape {x.shape}, so in_axes cannot name its axis {axis}. {_SHARE}"
+        )
+    return int(axis % x.ndim)
+
+
+def _common_size(sizes: dict[str, tuple[int, int]], old_style: Sequence[str], caller: str) -> int:
+    if not sizes:
+        raise ValueError(
+            f"{caller}: no argument has an example axis. Pass the batch positionally after params, "
+            "with an in_axes entry that is not None."
+        )
+    (first, (size, _)), *others = sizes.items()
+    for name, (count, axis) in others:
+        if count != size:
+            advice = old_style_key_advice(old_style) if {first, name} & {*old_style} else _SHARE
+            raise ValueError(
+                f"{caller}: {name} has {count} examples on axis {axis}, but {first} has {size}. {advice}"
+            )
+    return size

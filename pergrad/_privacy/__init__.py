@@ -1,0 +1,1 @@
+"""Rules, coefficients and noise: all that the bound rests on."""

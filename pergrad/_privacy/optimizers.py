@@ -1,0 +1,151 @@
+"""The optax transformations. Each goes first in a chain."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.typing import ArrayLike
+
+from pergrad._core.numerics import real_dtype, widen
+from pergrad._devices import sharding
+from pergrad._gradients import trees
+from pergrad._inputs.parameters import as_typed_key
+from pergrad._privacy.rules import Rule, check_rule, check_scalar, rescaled_totals
+from pergrad._privacy.updates import Shapes
+
+
+class NoiseState(NamedTuple):
+    """The raw data of the next step's random key.
+
+    Users keep this in their checkpoints, so its field may not change. Raw data, unlike a typed key,
+    passes through every serialiser.
+    """
+
+    key: jax.Array
+
+
+# A pickle names the module of a class, so this name is part of the stored format.
+NoiseState.__module__ = "pergrad._optax"
+sys.modules[NoiseState.__module__] = sys.modules[__name__]
+
+
+def scale_by_example_norm(rule: Rule) -> optax.GradientTransformationExtraArgs:
+    """Rescale each example's gradient by `rule`, and take the mean over the m examples.
+
+    The updates are the factored gradients of `per_example_grads`, or the `[m, ...]` arrays of
+    `vmap(grad)`. An example whose gradient is not finite contributes zero.
+    """
+    check_rule(rule, "scale_by_example_norm")
+    shapes = Shapes("scale_by_example_norm")
+
+    def init(params: Any) -> optax.EmptyState:
+        shapes.remember(params)
+        return optax.EmptyState()
+
+    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
+        leaves, tree = shapes.per_example(updates, params)
+        means = rescaled_totals(rule, leaves, tree, count=max(len(leaves[0].norm), 1))
+        return jax.tree.unflatten(tree, trees.in_own_dtypes(means, leaves)), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def dp_aggregate(
+    rule: Rule, *, noise_multiplier: ArrayLike, expected_batch_size: ArrayLike, key: jax.Array
+) -> optax.GradientTransformationExtraArgs:
+    """DP-SGD's gradient: `(Σ rescaled gradients + noise) / expected_batch_size`.
+
+    The updates are as for `scale_by_example_norm`. Adding or removing one example changes the sum by
+    at most `rule.sensitivity(params)`, and each element gets independent Gaussian noise with
+    `noise_multiplier` times that as its standard deviation, on an empty batch too.
+
+    Args:
+      rule: a rule with a sensitivity, such as `clip(1.0)`.
+      noise_multiplier: the value that the privacy accountant is given.
+      expected_batch_size: a constant. The actual size of a sampled batch is private.
+      key: a PRNG key. The guarantee holds only while it is secret, as is the optimiser's state.
+    """
+    init, add_noise, shapes = _mechanism("dp_aggregate", rule, noise_multiplier, expected_batch_size, key)
+
+    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
+        leaves, tree = shapes.per_example(updates, params)
+        if axes := sharding.varying_axes([leaf.norm for leaf in leaves]):
+            raise ValueError(
+                f"dp_aggregate: the examples are split over the manual axes {sorted(axes)}, so each "
+                "device would add noise of its own. Use pergrad.grad(loss_fn, rule), then "
+                "jax.lax.psum, then pergrad.add_dp_noise."
+            )
+        noisy, state = add_noise(jax.tree.unflatten(tree, rescaled_totals(rule, leaves, tree)), state)
+        return jax.tree.unflatten(tree, trees.in_own_dtypes(jax.tree.leaves(noisy), leaves)), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def add_dp_noise(
+    rule: Rule, *, noise_multiplier: ArrayLike, expected_batch_size: ArrayLike, key: jax.Array
+) -> optax.GradientTransformationExtraArgs:
+    """`(sum + noise) / expected_batch_size`, for a sum that `grad(loss_fn, rule)` has already rescaled.
+
+    The arguments are those of `dp_aggregate`. Only the rule's sensitivity is used, so the guarantee
+    holds only if `grad` had the same rule.
+    """
+    init, add_noise, shapes = _mechanism("add_dp_noise", rule, noise_multiplier, expected_batch_size, key)
+
+    def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
+        shapes.check_summed(updates, params)
+        noisy, state = add_noise(updates, state)
+        return jax.tree.map(lambda x, like: x.astype(jnp.result_type(like)), noisy, updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _mechanism(
+    caller: str, rule: Any, multiplier: Any, batch_size: Any, key: Any
+) -> tuple[Callable[..., NoiseState], Callable[[Any, NoiseState], tuple[Any, NoiseState]], Shapes]:
+    check_rule(rule, caller)
+    if getattr(rule, "sensitivity", None) is None:
+        raise TypeError(
+            f"{caller}: the rule has no sensitivity, so no amount of noise is known to hide an example. "
+            "Use pergrad.clip, or give your rule a method sensitivity(params)."
+        )
+    check_scalar(multiplier, f"{caller}: noise_multiplier")
+    check_scalar(batch_size, f"{caller}: expected_batch_size", positive=True)
+    key, shapes = as_typed_key(key, caller), Shapes(caller)
+
+    def init(params: Any) -> NoiseState:
+        shapes.remember(params)
+        return NoiseState(jnp.array(jax.random.key_data(key)))
+
+    def add_noise(summed: Any, state: NoiseState) -> tuple[Any, NoiseState]:
+        sensitivity = rule.sensitivity(summed) if callable(rule.sensitivity) else rule.sensitivity
+        check_scalar(sensitivity, f"{caller}: the rule's sensitivity")
+        leaves, tree = jax.tree.flatten(summed)
+        current = jax.random.wrap_key_data(jnp.asarray(state.key), impl=jax.random.key_impl(key))
+        keys = jax.random.split(current, len(leaves) + 1)
+        noisy = [
+            _noisy_mean(x, keys[i], multiplier, sensitivity, batch_size) for i, x in enumerate(leaves, 1)
+        ]
+        return jax.tree.unflatten(tree, noisy), NoiseState(jax.random.key_data(keys[0]))
+
+    return init, add_noise, shapes
+
+
+def _noisy_mean(summed: Any, key: jax.Array, *scalars: ArrayLike) -> jax.Array:
+    summed = widen(jnp.asarray(summed))
+    dtype, spec = real_dtype(summed.dtype), sharding.spec_of(summed)
+    multiplier, sensitivity, batch_size = (jnp.asarray(x, dtype) for x in scalars)
+    # Devices that hold different parts of a parameter must not draw the same numbers for them.
+    for axis in sorted(sharding.varying_axes(summed), key=str):
+        key = jax.random.fold_in(key, lax.axis_index(axis))
+
+    def draw(key: jax.Array) -> jax.Array:
+        if jnp.iscomplexobj(summed):
+            return lax.complex(*jax.random.normal(key, (2, *summed.shape), dtype))
+        return jax.random.normal(key, summed.shape, dtype)
+
+    deviation = jnp.where(multiplier == 0, 0, multiplier * sensitivity).astype(summed.dtype)
+    return (summed + deviation * sharding.automatic(draw, spec)(key)) / batch_size.astype(summed.dtype)

@@ -1,0 +1,190 @@
+"""Rules that rescale each example's gradient by its norm."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from pergrad._core.numerics import joint_norm, safe_sqrt, widen
+from pergrad._gradients.factored import Factored
+from pergrad._inputs.parameters import trainable
+from pergrad._inputs.prefix import assign, floating_only
+
+Rule = Callable[[Any], Any]
+"""A function from `Stats.squared` to factors `[m]`, or to a prefix of params with such leaves."""
+
+
+class _NormRule(ABC):
+    """A rule that works from norms and weights, so no square or product of them has to fit a float."""
+
+    def __call__(self, squared: Any) -> Any:
+        """The factors for gradients whose leaves have the given squared norms."""
+        norms = jax.tree.map(lambda s: safe_sqrt(widen(jnp.asarray(s))), squared)
+        return self.coefficients(norms, jnp.ones_like(jax.tree.leaves(norms)[0]))
+
+    @abstractmethod
+    def coefficients(self, norms: Any, weights: jax.Array) -> Any:
+        """`weights` times the factors for the weighted gradients."""
+
+    @abstractmethod
+    def sensitivity(self, params: Any) -> ArrayLike:
+        """The largest norm that one example can contribute."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Clip(_NormRule):
+    max_norm: ArrayLike
+
+    def coefficients(self, norms: Any, weights: jax.Array) -> jax.Array:
+        return _clipped(joint_norm(jax.tree.leaves(norms)), weights, self.max_norm)
+
+    def sensitivity(self, params: Any = None) -> ArrayLike:
+        return self.max_norm
+
+
+@dataclass(frozen=True, eq=False)
+class _ClipPerLayer(_NormRule):
+    bounds: Any
+
+    def coefficients(self, norms: Any, weights: jax.Array) -> Any:
+        leaves, tree = jax.tree.flatten(norms)
+        bounds, groups = assign(self.bounds, norms, "clip_per_layer: bounds")
+        clipped = {
+            group: _clipped(
+                joint_norm([n for n, g in zip(leaves, groups, strict=True) if g == group]),
+                weights,
+                bounds[group],
+            )
+            for group in dict.fromkeys(groups)
+        }
+        return jax.tree.unflatten(tree, [clipped[group] for group in groups])
+
+    def sensitivity(self, params: Any) -> jax.Array:
+        bounds, groups = assign(self.bounds, floating_only(trainable(params)), "clip_per_layer: bounds")
+        return joint_norm([jnp.asarray(bounds[group], float) for group in dict.fromkeys(groups)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Normalize(_NormRule):
+    eps: ArrayLike
+
+    def coefficients(self, norms: Any, weights: jax.Array) -> jax.Array:
+        # w / (|w|·norm + eps), divided through by |w| if that is large.
+        norm = joint_norm(jax.tree.leaves(norms))
+        weights, eps = weights.astype(norm.dtype), _or_nan(self.eps, norm.dtype)
+        large = jnp.maximum(abs(weights), 1)
+        weights = jnp.where(large > 1, jnp.sign(weights), weights)
+        divisor = abs(weights) * norm + eps / large
+        return jnp.where(divisor == 0, 0, weights / jnp.where(divisor == 0, 1, divisor))
+
+    def sensitivity(self, params: Any = None) -> float:
+        return 1.0
+
+
+def _clipped(norm: jax.Array, weights: jax.Array, bound: ArrayLike) -> jax.Array:
+    """`w · min(1, bound / (|w|·norm))`."""
+    weights, bound = weights.astype(norm.dtype), _or_nan(bound, norm.dtype)
+    within = (abs(weights) * norm <= bound) & ((bound > 0) | (norm == 0))
+    limit = jnp.where(within, 0, bound) / jnp.where(within, 1, norm)
+    return jnp.where(within, weights, jnp.sign(weights) * limit)
+
+
+def _or_nan(bound: ArrayLike, dtype: Any) -> jax.Array:
+    """A traced bound cannot be refused, so a negative one gives NaN."""
+    bound = jnp.asarray(bound, dtype)
+    return jnp.where(bound >= 0, bound, jnp.nan)
+
+
+def clip(max_norm: ArrayLike) -> _Clip:
+    """Multiply each example's gradient by `min(1, max_norm / norm)`. The sensitivity is `max_norm`.
+
+    Example:
+      >>> print(clip(1.0)({"w": jnp.array([16.0, 0.25])}))
+      [0.25 1.  ]
+    """
+    return _Clip(check_scalar(max_norm, "clip: max_norm"))
+
+
+def clip_per_layer(bounds: Any) -> _ClipPerLayer:
+    """Clip each leaf or subtree to its own bound.
+
+    Args:
+      bounds: a tree like params, or a prefix of it. A number that stands for a subtree bounds the
+        norm of that subtree as a whole. The sensitivity is the root of the sum of their squares.
+    """
+    for path, bound in jax.tree.leaves_with_path(bounds):
+        check_scalar(bound, f"clip_per_layer: bounds{jax.tree_util.keystr(path)}")
+    return _ClipPerLayer(bounds)
+
+
+def normalize(eps: ArrayLike) -> _Normalize:
+    """Multiply each example's gradient by `1 / (norm + eps)`. The sensitivity is 1."""
+    return _Normalize(check_scalar(eps, "normalize: eps"))
+
+
+def check_scalar(value: Any, what: str, *, positive: bool = False) -> Any:
+    """Refuse anything but one real number that is not negative. A traced value has only its type checked."""
+    traced = isinstance(value, jax.core.Tracer)
+    array = value if traced else np.asarray(value)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(f"{what} is {value!r}. Pass a real number.")
+    if array.shape != ():
+        raise ValueError(f"{what} has shape {array.shape}. Pass a single number.")
+    if not traced and not (array > 0 if positive else array >= 0):
+        raise ValueError(
+            f"{what} is {value}. Pass a number that is {'above 0' if positive else '0 or more'}."
+        )
+    return value
+
+
+def check_rule(rule: Any, caller: str) -> None:
+    if rule in (clip, clip_per_layer, normalize) if callable(rule) else True:
+        raise TypeError(
+            f"{caller}: {getattr(rule, '__name__', repr(rule))} is not a rule. Pass one such as "
+            "pergrad.clip(1.0), or a function from Stats.squared to per-example factors."
+        )
+
+
+def is_ours(rule: Rule | None) -> bool:
+    """Whether the rule is known to treat each example apart. A user's may look across the batch."""
+    return rule is None or isinstance(rule, _NormRule)
+
+
+def coefficients(rule: Rule | None, norms: Any, weights: jax.Array) -> list[jax.Array]:
+    """For each leaf of `norms`, what its unweighted per-example gradients are multiplied by."""
+    leaves: Sequence[jax.Array] = jax.tree.leaves(norms)
+    if rule is None:
+        return [weights] * len(leaves)
+    norm = joint_norm(leaves)
+    keep = jnp.isfinite(norm) & jnp.isfinite(weights) & (weights != 0)
+    if isinstance(rule, _NormRule):
+        factors, remaining = rule.coefficients(norms, weights), jnp.ones_like(weights)
+    else:
+        # A rule sees a dropped example as one without a gradient, so no NaN can spread from it.
+        factors = rule(jax.tree.map(lambda n: jnp.where(keep, n * weights.astype(n.dtype), 0) ** 2, norms))
+        remaining = weights
+    values, groups = assign(factors, norms, "the rule's result")
+
+    def finish(factor: Any) -> jax.Array:
+        if jnp.shape(factor) != weights.shape:
+            raise ValueError(
+                f"the rule gave factors of shape {jnp.shape(factor)} for {len(weights)} examples. "
+                "Return one factor for each example, or a tree of those that is a prefix of params."
+            )
+        coefficient = jnp.asarray(factor, norm.dtype) * remaining.astype(norm.dtype)
+        return jnp.where(keep & ((norm > 0) | jnp.isfinite(coefficient)), coefficient, 0)
+
+    finished = {group: finish(values[group]) for group in dict.fromkeys(groups)}
+    return [finished[group] for group in groups]
+
+
+def rescaled_totals(rule: Rule, leaves: Sequence[Factored], tree: Any, count: int = 1) -> list[jax.Array]:
+    """The sum of each leaf's rescaled gradients over `count`, in float32 or wider."""
+    norms = jax.tree.unflatten(tree, [leaf.norm for leaf in leaves])
+    each = coefficients(rule, norms, leaves[0].weight)
+    return [leaf.total(c / count) for leaf, c in zip(leaves, each, strict=True)]

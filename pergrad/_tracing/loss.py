@@ -1,0 +1,158 @@
+"""Trace the user's loss on one example, and check what it returns."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pergrad._devices import sharding
+from pergrad._inputs import flax_nnx
+from pergrad._inputs.examples import Batch, old_style_key_advice
+from pergrad._inputs.parameters import Params
+from pergrad._tracing import flow, low_rank, mixing, obstacles
+from pergrad._tracing.collectives import check_collectives
+from pergrad._tracing.program import Body, Step, Value, from_jaxpr
+from pergrad._tracing.source import user_line
+
+
+class BatchMixingWarning(UserWarning):
+    """The loss lets examples influence each other, so it means something else on one example alone."""
+
+
+class Traced(NamedTuple):
+    """The loss of one example.
+
+    `program` and `call(leaves, example)` both give the loss, and then the leaves of `aux`. `obstacle`
+    is a step that is known not to replay, or None.
+    """
+
+    program: Body
+    leaves: list[Value]
+    example: list[Value]
+    aux_tree: Any
+    call: Callable[[Sequence[Any], Sequence[Any]], list[Any]]
+    obstacle: Step | None
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A loss function, and how to call it. `caller` names the transform in messages."""
+
+    function: Callable[..., Any]
+    keep_batch_dim: bool
+    has_aux: bool
+    caller: str
+
+    def trace(self, params: Params, batch: Batch) -> Traced:
+        own_keys: list[Any] = []
+        witnesses: list[Any] = []
+
+        def call(leaves: Sequence[Any], example: Sequence[Any]) -> tuple[jax.Array, Any]:
+            if self.keep_batch_dim:
+                example = [*map(jnp.expand_dims, example, batch.axes), *example[len(batch.axes) :]]
+            model, (args, kwargs) = params.rebuild(leaves), batch.rebuild(example)
+            witnesses.append(leaves[0])
+            own_keys.extend(flax_nnx.own_keys(model, (args, kwargs)))
+            loss, aux = self._split_aux(self.function(model, *args, **kwargs))
+            return self._scalar(loss), aux
+
+        example = [sharding.one_example(column) for column in batch.columns]
+        try:
+            jaxpr, (_, aux) = jax.make_jaxpr(call, return_shape=True)(params.leaves, example)
+        except (TypeError, ValueError, IndexError) as error:
+            if batch.old_style_keys and "key" in str(error).lower():
+                raise TypeError(f"{self.caller}: {old_style_key_advice(batch.old_style_keys)}") from error
+            raise
+        program, count = from_jaxpr(jaxpr), len(params.leaves)
+        self._check_own_keys(program, own_keys)
+        check_collectives(program, jaxpr.effects, params.leaves, batch.columns, self.caller)
+        if self.keep_batch_dim:
+            self._check_mixing(params, batch, mixing.marker_size(from_jaxpr(jaxpr, values_only=True)))
+        leaves, inputs = program.inputs[:count], program.inputs[count:]
+        obstacle = obstacles.late_closure(program, leaves, witnesses[0])
+        low_rank.unmerge(program, leaves, inputs)
+        return Traced(
+            program, leaves, inputs, jax.tree.structure(aux), lambda *a: jax.tree.leaves(call(*a)), obstacle
+        )
+
+    def _split_aux(self, result: Any) -> tuple[Any, Any]:
+        if not self.has_aux:
+            return result, None
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise TypeError(
+                f"{self.caller}: has_aux=True needs a loss that returns a pair (loss, aux), but it "
+                f"returned {_describe(result)}. Return a pair, or leave has_aux out."
+            )
+        return result[0], result[1]
+
+    def _scalar(self, loss: Any) -> jax.Array:
+        if loss is None or not jax.tree_util.all_leaves([loss]):
+            advice = (
+                "Return (loss, aux), loss first."
+                if self.has_aux
+                else "Pass has_aux=True if it returns (loss, aux)."
+            )
+            raise TypeError(
+                f"{self.caller}: the loss must be a number, but it is {_describe(loss)}. {advice}"
+            )
+        loss = jnp.asarray(loss)
+        if loss.size != 1:
+            raise ValueError(
+                f"{self.caller}: the loss must be one number per example, but for one example it has "
+                f"shape {loss.shape}. Reduce it with .sum() or .mean()."
+            )
+        if not jnp.issubdtype(loss.dtype, jnp.floating):
+            raise TypeError(
+                f"{self.caller}: the loss has dtype {loss.dtype}. Return a real floating-point number."
+            )
+        # The sum makes a loss that is itself a parameter an ordinary use of it.
+        return loss.reshape(1).sum()
+
+    def _check_own_keys(self, program: Body, own_keys: list[Any]) -> None:
+        used = flow.upstream(program, program.outputs[:1]) if own_keys else ()
+        if {id(node.constant) for node in used if isinstance(node, Value)} & set(map(id, own_keys)):
+            raise ValueError(
+                f"{self.caller}: the loss draws from a random key that an NNX module holds, so every "
+                "example and every step would get the same dropout mask. Give the loss a key, which "
+                "pergrad splits for each example:\n"
+                "    def loss_fn(model, x, y, key):\n"
+                "        nnx.reseed(model, dropout=key)  # or default=key, or model(x, rngs=nnx.Rngs(key))\n"
+                "and pass a new jax.random.key at each step. To turn dropout off, call model.eval()."
+            )
+
+    def _check_mixing(self, params: Params, batch: Batch, size: int) -> None:
+        def call(leaves: Sequence[Any], examples: Sequence[Any]) -> Any:
+            args, kwargs = batch.rebuild(examples)
+            return self._split_aux(self.function(params.rebuild(leaves), *args, **kwargs))[0]
+
+        examples = [sharding.one_example(column) for column in batch.columns]
+        for i, axis in enumerate(batch.axes):
+            examples[i] = sharding.with_axis(examples[i], axis, size)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                program = from_jaxpr(jax.make_jaxpr(call)(params.leaves, examples), values_only=True)
+            leaves, inputs = program.inputs[: len(params.leaves)], program.inputs[len(params.leaves) :]
+            step = mixing.find_mixing(program, leaves, inputs[: len(batch.axes)], size)
+        except Exception:
+            # A loss need not accept any batch but the one that we evaluate it on.
+            return
+        if step is not None:
+            warnings.warn(
+                f"{self.caller}: the loss mixes examples at {user_line(step)} ({step.primitive.name}), as "
+                "training-mode batch normalisation and in-batch negatives do. Each example runs alone "
+                "here, so this is not the loss of the whole batch. Use LayerNorm, GroupNorm or running "
+                "statistics, or put the negatives inside each example or in a shared argument "
+                "(in_axes=None).",
+                BatchMixingWarning,
+                stacklevel=2,
+            )
+
+
+def _describe(result: Any) -> str:
+    if hasattr(result, "shape"):
+        return f"an array of shape {result.shape}"
+    return f"a {type(result).__name__}" + (f" of {len(result)}" if isinstance(result, tuple | list) else "")

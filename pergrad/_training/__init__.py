@@ -1,0 +1,1 @@
+"""Built on the transforms: importance sampling and the noise scale."""

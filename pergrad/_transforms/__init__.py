@@ -1,0 +1,1 @@
+"""The transforms over a loss, and the set-up of one call."""

@@ -1,0 +1,158 @@
+"""The transforms over a loss function."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from pergrad._backward.run import Result
+from pergrad._core.dense import Probe
+from pergrad._core.numerics import joint_norm
+from pergrad._inputs.parameters import Params
+from pergrad._privacy import rules
+from pergrad._transforms.call import Problem, Transform
+from pergrad._transforms.microbatch import in_microbatches
+
+
+class Stats(NamedTuple):
+    """What one backward pass tells about each of m examples, before any weight or rule.
+
+    Attributes:
+      loss: `[m]`.
+      norm: `[m]`, the norm of each example's whole gradient, in float32 or wider.
+      squared: a tree like params with leaves `[m]`: each parameter's share of `norm**2`.
+      dense: a `Probe` for each weight that took the outer method, under its `keystr` path.
+      aux: the loss's auxiliary output, stacked over examples, or None.
+    """
+
+    loss: jax.Array
+    norm: jax.Array
+    squared: Any
+    dense: dict[str, Probe]
+    aux: Any
+
+
+def grad_norms(
+    loss_fn: Callable[..., Any],
+    *,
+    in_axes: Any = 0,
+    keep_batch_dim: bool = True,
+    has_aux: bool = False,
+    microbatch_size: int | None = None,
+) -> Callable[..., Stats]:
+    """The exact norm of each example's gradient, for less than the cost of `jax.grad`.
+
+    Example j's loss is `loss_fn` on a batch that holds example j alone.
+
+    Args:
+      loss_fn: `loss_fn(params, *args, **kwargs)`, which returns one number for one example.
+      in_axes: the example axis of each argument after `params`, as in `jax.vmap`. None shares one.
+      keep_batch_dim: the loss sees a batch of one. If False, it sees a bare example.
+      has_aux: the loss returns `(loss, aux)`.
+      microbatch_size: work through this many examples at a time. None takes the whole batch, except
+        on a single CPU device under `jit`, where long examples are faster a few at a time.
+
+    Returns:
+      A function `(params, *args, example_weights=None, **kwargs) -> Stats`. Keyword arguments are
+      shared by all examples. A scalar typed PRNG key among the arguments is split, one per example.
+
+    Example:
+      >>> import jax.numpy as jnp
+      >>> x = jnp.array([[3.0, 4.0], [0.0, 1.0]])
+      >>> print(grad_norms(lambda w, x: (x @ w).mean())(jnp.ones(2), x).norm)
+      [5. 1.]
+    """
+    transform = Transform("grad_norms", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
+
+    def solver(problem: Problem) -> Stats:
+        def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[None, Stats]:
+            return None, _stats(problem.params, problem.backward.factored(columns, weights))
+
+        size = microbatch_size or problem.fastest_microbatch()
+        return problem.home.rows(in_microbatches(run, problem.columns, problem.weights, size)[1])
+
+    return transform.applying(solver)
+
+
+def grad(
+    loss_fn: Callable[..., Any],
+    rescale: rules.Rule | None = None,
+    *,
+    in_axes: Any = 0,
+    keep_batch_dim: bool = True,
+    has_aux: bool = False,
+    microbatch_size: int | None = None,
+    recompute: bool = False,
+) -> Callable[..., tuple[Any, Stats]]:
+    """The sum over examples of their gradients, each rescaled by its norm.
+
+    Args:
+      loss_fn: as for `grad_norms`, and so are `in_axes`, `keep_batch_dim`, `has_aux` and
+        `microbatch_size`.
+      rescale: a rule such as `clip(1.0)`. Under one, an example whose gradient is not finite
+        contributes zero. With None, NaN spreads as it does in `jax.grad`.
+      recompute: backpropagate once for the norms and again for the sum: more time, less memory.
+
+    Returns:
+      A function `(params, *args, example_weights=None, **kwargs) -> (summed gradient, Stats)`.
+      `example_weights` (`[m]`) multiplies each gradient before the rule, and 0 drops an example.
+
+    Example:
+      >>> import jax.numpy as jnp, pergrad
+      >>> x = jnp.array([[4.0, 0.0], [0.0, 0.5]])
+      >>> summed, stats = grad(lambda w, x: (x @ w).mean(), pergrad.clip(1.0))(jnp.ones(2), x)
+      >>> print(summed)
+      [1.  0.5]
+    """
+    transform = Transform("grad", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
+    if rescale is not None:
+        rules.check_rule(rescale, "grad")
+
+    def solver(problem: Problem) -> tuple[Any, Stats]:
+        params, backward = problem.params, problem.backward
+
+        def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[list[jax.Array], Stats]:
+            result = backward.factored(columns, weights)
+            coefficients = rules.coefficients(rescale, params.like([g.norm for g in result.grads]), weights)
+            if recompute and len(weights):
+                totals = backward.recomputed_totals(columns, result.grads, coefficients)
+            else:
+                totals = [g.total(c) for g, c in zip(result.grads, coefficients, strict=True)]
+            return totals, _stats(params, result)
+
+        size = microbatch_size or (problem.fastest_microbatch() if rules.is_ours(rescale) else None)
+        totals, stats = in_microbatches(run, problem.columns, problem.weights, size)
+        return params.like(problem.home.like_params(totals)), problem.home.rows(stats)
+
+    return transform.applying(solver)
+
+
+def per_example_grads(
+    loss_fn: Callable[..., Any], *, in_axes: Any = 0, keep_batch_dim: bool = True, has_aux: bool = False
+) -> Callable[..., tuple[Any, Stats]]:
+    """Every example's gradient, in factored form: about the size of the activations.
+
+    Args:
+      loss_fn: as for `grad_norms`, and so are the options.
+
+    Returns:
+      A function `(params, *args, example_weights=None, **kwargs) -> (factored gradients, Stats)`.
+      The gradients are a tree like params with opaque leaves, for `weighted_sum`, `materialize`,
+      `scale_by_example_norm` and `dp_aggregate`. They include `example_weights`.
+    """
+    transform = Transform("per_example_grads", loss_fn, in_axes, keep_batch_dim, has_aux)
+
+    def solver(problem: Problem) -> tuple[Any, Stats]:
+        def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[None, Result]:
+            return None, problem.backward.factored(columns, weights)
+
+        _, result = in_microbatches(run, problem.columns, problem.weights, problem.fastest_microbatch())
+        return problem.home.rows((problem.params.like(result.grads), _stats(problem.params, result)))
+
+    return transform.applying(solver)
+
+
+def _stats(params: Params, result: Result) -> Stats:
+    norms = [grads.norm for grads in result.grads]
+    dense = {path: g.probe() for path, g in zip(params.paths, result.grads, strict=True) if g.has_probe}
+    return Stats(result.loss, joint_norm(norms), params.like([n**2 for n in norms]), dense, result.aux)

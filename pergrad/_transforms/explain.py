@@ -1,0 +1,129 @@
+"""A report of the method that each parameter takes."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+from jax.typing import ArrayLike
+
+from pergrad._tracing.source import user_line
+from pergrad._transforms.call import Problem, Transform
+
+
+class Row(NamedTuple):
+    """One parameter.
+
+    Attributes:
+      path: its `jax.tree_util.keystr`.
+      shape: its shape.
+      method: "outer", "gram", "embedding" or "direct"; "none" if it has no gradient.
+      positions: T, how many rows one example puts through it. None if no rule counted them.
+      bytes: what is held for it until the sum, for a batch or one microbatch. An activation that
+        several parameters share counts for each.
+      primitive: the primitive without a rule that left it to the direct method, or None.
+      source: the `file:line` of the user's code that called that primitive, or None.
+    """
+
+    path: str
+    shape: tuple[int, ...]
+    method: str
+    positions: int | None
+    bytes: int
+    primitive: str | None
+    source: str | None
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """A `Row` for each parameter, and the number of `examples` that their bytes are for."""
+
+    rows: tuple[Row, ...]
+    examples: int
+
+    def __repr__(self) -> str:
+        table = [("parameter", "shape", "method", "T", "held", "no rule for")]
+        for row in self.rows:
+            blame = f"{row.primitive} at {os.path.basename(row.source)}" if row.source else ""
+            count = "-" if row.positions is None else str(row.positions)
+            table.append((row.path or "params", str(row.shape), row.method, count, _size(row.bytes), blame))
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join(
+                f"{cell:{side}{width}}" for cell, side, width in zip(cells, "<<<>><", widths, strict=True)
+            ).rstrip()
+            for cells in table
+        ]
+        total = _size(sum(row.bytes for row in self.rows))
+        return "\n".join([*lines, f"{total} held for {self.examples} examples"])
+
+
+def explain(
+    loss_fn: Callable[..., Any],
+    *,
+    in_axes: Any = 0,
+    keep_batch_dim: bool = True,
+    has_aux: bool = False,
+    microbatch_size: int | None = None,
+    recompute: bool = False,
+) -> Callable[..., Report]:
+    """Tell which method each parameter takes, and what it costs in memory.
+
+    It only traces, so any array may be a `jax.ShapeDtypeStruct`.
+
+    Args:
+      loss_fn: as for `grad`, and so are the options. With `recompute`, the same bytes are held, but
+        for only one layer at a time.
+
+    Returns:
+      A function `(params, *args, **kwargs) -> report`. The report prints as a table, and has the
+      same data in `.rows`.
+    """
+    transform = Transform("explain", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
+
+    def report(params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any) -> Report:
+        leaves, tree = jax.tree.flatten((params, args, kwargs, example_weights))
+        abstract = {i: x for i, x in enumerate(leaves) if isinstance(x, jax.ShapeDtypeStruct)}
+        reports = []
+
+        def trace(tracers: dict[int, Any]) -> None:
+            given = jax.tree.unflatten(tree, [tracers.get(i, x) for i, x in enumerate(leaves)])
+            call = given if abstract else (params, args, kwargs, example_weights)
+            reports.append(transform.solve(partial(_report, transform), *call))
+
+        jax.eval_shape(trace, abstract)
+        return reports[0]
+
+    return report
+
+
+def _report(transform: Transform, problem: Problem) -> Report:
+    params, columns, weights, backward, _ = problem
+    examples, rows = transform.examples_at_once(len(weights)), []
+    grads = backward.factored(columns, weights).grads
+    for path, leaf, plan, factored in zip(params.paths, backward.leaves, backward.plans, grads, strict=True):
+        held = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves([h.parts for h in factored.held]))
+        step = plan.stopped_by
+        counted = leaf.blocks and not plan.formed and step is None
+        rows.append(
+            Row(
+                path=path,
+                shape=leaf.shape,
+                method=leaf.method,
+                positions=max(block.positions for block in leaf.blocks) if counted else None,
+                bytes=held // max(len(weights), 1) * examples,
+                primitive=step.primitive.name if step else None,
+                source=user_line(step) if step else None,
+            )
+        )
+    return Report(tuple(rows), examples)
+
+
+def _size(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if count < 1024:
+            return f"{count:.{0 if unit == 'B' else 1}f} {unit}"
+        count /= 1024
+    return f"{count:.1f} TiB"

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend import source_info_util
 from jax.extend.core import primitives
 
-from pergrad._backward import constraints, transport
+from pergrad._backward.probes import decode, encode, result_types, zeros
 from pergrad._core.dense import tap
 from pergrad._core.numerics import widen
 from pergrad._devices.convolve import convolve
@@ -22,22 +22,17 @@ from pergrad._tracing.follow import Site
 from pergrad._tracing.program import Body, Step, Value
 
 
-class Emission(NamedTuple):
-    """What a tap emits: the site's factors, and the scale of each of its pieces, or None."""
-
-    activation: jax.Array
-    cotangent: jax.Array
-    scales: tuple[jax.Array | None, ...]
-
-
 class Tap(NamedTuple):
-    """A site, and how many of the scans around it the emission stays inside."""
+    """A site, and how many of the scans around it the emission stays inside.
+
+    It emits the activation, the cotangent, and for each of the site's pieces its scale or None.
+    """
 
     site: Site
     depth: int
 
 
-class Collector(NamedTuple):
+class StackTap(NamedTuple):
     """Reduces the emissions of `taps` within each step of the innermost of `loops`.
 
     `reduce(given, emissions)` sees one example. `given` has a leading axis for each loop outside it.
@@ -45,16 +40,16 @@ class Collector(NamedTuple):
 
     loops: tuple[Step, ...]
     taps: list[int]
-    reduce: Callable[[Any, dict[int, Emission]], Any]
+    reduce: Callable[[Any, dict[int, Any]], Any]
 
 
 @dataclass
 class Replay:
-    """A program with taps and collectors, which are numbered by their place in `listeners`."""
+    """A program with taps and stack taps, which are numbered by their place in `listeners`."""
 
     program: Body
     varying: set[Node]
-    listeners: Sequence[Tap | Collector]
+    listeners: Sequence[Tap | StackTap]
 
     def __post_init__(self) -> None:
         self._at: dict[Step, list[int]] = {}
@@ -68,15 +63,13 @@ class Replay:
                 self._inside.setdefault(loop, []).append(key)
 
     def probes(self, given: Mapping[int, Any]) -> dict[int, Any]:
-        """Zeros for the collectors, and for the taps that emit all the way out."""
+        """Zeros for the stack taps, and for the taps that emit all the way out."""
         probes = {}
         for key, listener in enumerate(self.listeners):
-            if isinstance(listener, Collector):
+            if isinstance(listener, StackTap):
                 one_step = jax.tree.map(itemgetter((0,) * len(listener.loops)), given[key])
-                types = transport.result_types(
-                    partial(_collect, listener), one_step, self._tap_probes(listener.taps)
-                )
-                probes[key] = transport.zeros(types, _lengths(listener.loops))
+                types = result_types(partial(_collect, listener), one_step, self._tap_probes(listener.taps))
+                probes[key] = zeros(types, _lengths(listener.loops))
             elif listener.depth == 0:
                 probes.update(self._tap_probes([key]))
         return probes
@@ -92,7 +85,7 @@ class Replay:
         for key in keys:
             listener = self.listeners[key]
             assert isinstance(listener, Tap)
-            probes[key] = transport.zeros(
+            probes[key] = zeros(
                 _emission_type(listener.site), _lengths(listener.site.loops[listener.depth :])
             )
         return probes
@@ -115,15 +108,15 @@ class Replay:
 
         operands = list(inputs)
         for key, site in taps:
-            if site.reading.on_operand and site.operand is not None:
+            if site.formula.on_operand and site.operand is not None:
                 operands[site.operand] = tapped(key, site, operands[site.operand])
         if step.bodies:
             return _CONTROL_FLOW[step.primitive](self, step, operands, scope)
-        params = constraints.for_one_example(step) if step in self.varying else step.params
+        params = _for_one_example(step) if step in self.varying else step.params
         bind = convolve if step.primitive is lax.conv_general_dilated_p else step.primitive.bind
         result = bind(*operands, **step.primitive.get_bind_params(params))
         for key, site in taps:
-            if not site.reading.on_operand:
+            if not site.formula.on_operand:
                 result = tapped(key, site, result)
         return list(result) if step.primitive.multiple_results else [result]
 
@@ -134,9 +127,9 @@ class Replay:
             sequences, probes, given = sliced
             probes = dict(probes)
             for key in self._at.get(step, ()):
-                if isinstance(collector := self.listeners[key], Collector):
-                    inner = self._tap_probes(collector.taps)
-                    probes.update(tap(partial(_collect, collector), inner, given[key], probes[key]))
+                if isinstance(stack_tap := self.listeners[key], StackTap):
+                    inner = self._tap_probes(stack_tap.taps)
+                    probes.update(tap(partial(_collect, stack_tap), inner, given[key], probes[key]))
             values = scope.values.new_child(dict(zip(body.inputs, carry + sequences, strict=True)))
             outputs = self._body(body, _Scope(values, probes, given, scope.taken))
             return outputs[: step.carried], outputs[step.carried :]
@@ -204,7 +197,7 @@ def _save(site: Site, inputs: Sequence[Any], read: Callable[[Value], Any]) -> tu
         scalars = [widen(jnp.reshape(read(value), ())) ** power for value, power in factors]
         return reduce(jnp.multiply, scalars, jnp.float32(sign)) if scalars or sign < 0 else None
 
-    activation = site.reading.activation(
+    activation = site.formula.activation(
         [jnp.asarray(x) if v.is_array else x for v, x in zip(site.step.inputs, inputs, strict=True)]
     )
     return activation, tuple(scale(piece.sign, piece.scales) for piece in site.pieces)
@@ -212,24 +205,24 @@ def _save(site: Site, inputs: Sequence[Any], read: Callable[[Value], Any]) -> tu
 
 def _emit(saved: Any, cotangent: jax.Array) -> Any:
     (activation, scales), taken = saved
-    emission = transport.encode(Emission(activation, cotangent, scales))
+    emission = encode((activation, cotangent, scales))
     return emission if taken is None else jax.tree.map(lambda x: jnp.where(taken, x, 0), emission)
 
 
 def _emission_type(site: Site) -> Any:
     assert site.operand is not None
-    z = site.step.inputs[site.operand] if site.reading.on_operand else site.step.outputs[0]
+    z = site.step.inputs[site.operand] if site.formula.on_operand else site.step.outputs[0]
 
     def emit() -> Any:
-        inputs = [transport.zeros(value.aval) if value.is_array else None for value in site.step.inputs]
-        saved = _save(site, inputs, lambda value: transport.zeros(value.aval))
-        return _emit((saved, None), transport.zeros(z.aval))
+        inputs = [zeros(value.aval) if value.is_array else None for value in site.step.inputs]
+        saved = _save(site, inputs, lambda value: zeros(value.aval))
+        return _emit((saved, None), zeros(z.aval))
 
-    return transport.result_types(emit)
+    return result_types(emit)
 
 
-def _collect(collector: Collector, given: Any, emissions: Any) -> Any:
-    return transport.encode(collector.reduce(given, transport.decode(emissions)))
+def _collect(stack_tap: StackTap, given: Any, emissions: Any) -> Any:
+    return encode(stack_tap.reduce(given, decode(emissions)))
 
 
 def _free_floats(body: Body) -> list[Value]:
@@ -248,3 +241,16 @@ def _gate(x: jax.Array, taken: jax.Array) -> jax.Array:
 
 
 _gate.defvjp(lambda x, taken: (x, taken), lambda taken, cotangent: (jnp.where(taken, cotangent, 0), None))
+
+
+def _for_one_example(step: Step) -> dict[str, Any]:
+    """A step's parameters, without any sharding constraint on an axis that has shrunk to size 1.
+
+    That leaves its devices to the example axis, which `vmap` adds unconstrained.
+    """
+    sharding = step.params.get("sharding")
+    if step.primitive is not lax.sharding_constraint_p or not isinstance(sharding, jax.NamedSharding):
+        return step.params
+    sizes = step.inputs[0].shape
+    spec = (None if size == 1 else axes for size, axes in zip(sizes, sharding.spec, strict=False))
+    return step.params | {"sharding": sharding.update(spec=jax.P(*spec))}

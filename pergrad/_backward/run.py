@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from pergrad._backward import transport
-from pergrad._backward.plan import Feed, formed_plan, plan_leaves
-from pergrad._backward.replay import Collector, Emission, Replay, Tap
+from pergrad._backward.plan import BlockSites, formed_plan, plan_leaves
+from pergrad._backward.probes import decode, result_types, zeros
+from pergrad._backward.replay import Replay, StackTap, Tap
 from pergrad._core.uses import Factors
 from pergrad._devices import sharding
 from pergrad._factors import block, repair
-from pergrad._factors.block import Held
+from pergrad._factors.block import BlockGrads
 from pergrad._factors.methods import Block
-from pergrad._gradients.factored import Factored, Leaf, sealed
+from pergrad._gradients.factored import Factored, LeafInfo, sealed
 from pergrad._inputs.parameters import Params
 from pergrad._tracing.follow import find_sites
 from pergrad._tracing.loss import Traced
@@ -28,7 +28,7 @@ Reduction = Callable[[Block, Any, Any], Any]
 """`(block, its factors or formed gradients, what was given for it) -> result`, for a whole batch."""
 
 
-class Result(NamedTuple):
+class PassOutput(NamedTuple):
     loss: jax.Array
     aux: Any
     grads: list[Factored]
@@ -37,32 +37,32 @@ class Result(NamedTuple):
 class Backward:
     """The per-example gradients of a traced loss, for any batch of examples like the traced one.
 
-    `obstacle` is a step that cannot be replayed under `vmap`. The user's own function is then
-    differentiated one example at a time, and every leaf takes the direct method.
+    If the loss has an obstacle, the user's own function is differentiated one example at a time, and
+    every leaf takes the direct method.
     """
 
-    def __init__(self, traced: Traced, params: Params, obstacle: Step | None = None) -> None:
-        self._traced, self._params, self._obstacle = traced, params, obstacle
-        self.usage = find_sites(traced.program, traced.leaves, traced.example)
+    def __init__(self, traced: Traced, params: Params) -> None:
+        self.traced, self._params = traced, params
+        self.sites, self._varying = find_sites(traced.program, traced.leaves, traced.example)
         self.plans = (
-            plan_leaves(traced.leaves, self.usage.sites)
-            if obstacle is None
-            else [formed_plan(leaf, obstacle) for leaf in traced.leaves]
+            plan_leaves(traced.leaves, self.sites)
+            if traced.obstacle is None
+            else [formed_plan(leaf, traced.obstacle) for leaf in traced.leaves]
         )
         self.leaves = [
-            Leaf(x.shape, x.dtype, sharding.spec_of(x), tuple(feed.block for feed in plan.feeds))
+            LeafInfo(x.shape, x.dtype, sharding.spec_of(x), tuple(each.block for each in plan.blocks))
             for x, plan in zip(params.leaves, self.plans, strict=True)
         ]
-        self._formed = [i for i, plan in enumerate(self.plans) if plan.formed]
-        self._scopes: dict[tuple[Step, ...], dict[Index, Feed]] = {(): {}}
+        # The blocks that each nest of scans reduces, and under () those that wait for the end.
+        self._scopes: dict[tuple[Step, ...], dict[Index, BlockSites]] = {(): {}}
         self._taps: dict[Tap, int] = {}
         for i, plan in enumerate(self.plans):
-            for j, feed in enumerate(() if plan.formed else plan.feeds):
-                self._scopes.setdefault(feed.loops, {})[i, j] = feed
-                for site, _ in feed.sources:
-                    self._taps.setdefault(Tap(site, len(feed.loops)), len(self._taps))
+            for j, each in enumerate(plan.blocks):
+                self._scopes.setdefault(each.loops, {})[i, j] = each
+                for site, _ in each.sources:
+                    self._taps.setdefault(Tap(site, len(each.loops)), len(self._taps))
 
-    def factored(self, columns: Sequence[jax.Array], weights: jax.Array) -> Result:
+    def factored(self, columns: Sequence[jax.Array], weights: jax.Array) -> PassOutput:
         if len(weights) == 0:
             return _for_no_examples(self.factored, columns, weights)
         loss, aux, held = self._run(columns, _hold, {}, summed=False)
@@ -70,7 +70,7 @@ class Backward:
             sealed(leaf, [held[i, j] for j in range(len(leaf.blocks))], weights, sharding.shard_axes(x, loss))
             for i, (leaf, x) in enumerate(zip(self.leaves, self._params.leaves, strict=True))
         ]
-        return Result(loss, aux, grads)
+        return PassOutput(loss, aux, grads)
 
     def recomputed_totals(
         self, columns: Sequence[jax.Array], first: Sequence[Factored], coefficients: Sequence[jax.Array]
@@ -87,10 +87,10 @@ class Backward:
             for j, held in enumerate(grads.held)
         }
         second_pass = jax.jit(lambda: self._run(columns, _hold_and_sum, given, summed=True)[2])
-        types = transport.result_types(second_pass)
+        types = result_types(second_pass)
         # The branch is always taken. Without it XLA would merge the passes and keep the first one's
         # factors, and even behind a barrier it would allocate the second one's buffers at the start.
-        totals = jax.lax.cond(jnp.any(first[0].norm < 0), lambda: transport.zeros(types), second_pass)
+        totals = jax.lax.cond(jnp.any(first[0].norm < 0), lambda: zeros(types), second_pass)
         return [
             sharding.automatic(leaf.assemble, leaf.spec)([totals[i, j] for j in range(len(leaf.blocks))])
             for i, leaf in enumerate(self.leaves)
@@ -99,69 +99,71 @@ class Backward:
     def _run(
         self, columns: Sequence[jax.Array], reduction: Reduction, given: Mapping[Index, Any], summed: bool
     ) -> tuple[jax.Array, Any, dict[Index, Any]]:
-        """Apply `reduction` to every block: in its scans if it is a stack, and otherwise at the end."""
+        """The losses, `aux`, and what `reduction` makes of every block."""
         spec = jax.P() if summed else sharding.example_spec(columns[0])
 
-        def reduce(
-            feeds: Mapping[Index, Feed],
-            spec: jax.P,
-            given: Mapping[Index, Any],
-            emissions: Mapping[int, Emission],
-        ) -> Any:
-            return {
-                index: sharding.automatic(partial(reduction, feed.block), spec)(
-                    self._factors(feed, emissions), given.get(index)
-                )
-                for index, feed in feeds.items()
-            }
-
-        listeners: list[Tap | Collector] = list(self._taps)
-        stacks: dict[int, dict[Index, Any]] = {}
-        for loops, feeds in self._scopes.items():
+        # 1. Tap every site. A stack is reduced inside its scan, by one more tap at the top of the body.
+        taps: list[Tap | StackTap] = list(self._taps)
+        for_stacks: dict[int, dict[Index, Any]] = {}
+        for loops, blocks in self._scopes.items():
             if loops:
-                taps = {self._taps[Tap(s.site, len(loops))] for feed in feeds.values() for s in feed.sources}
-                stacks[len(listeners)] = {index: given.get(index) for index in feeds}
-                listeners.append(
-                    Collector(loops, sorted(taps), _batchwise(partial(reduce, feeds), summed, spec))
-                )
-        replay = Replay(self._traced.program, self.usage.varying, listeners)
+                inner = {self._taps[Tap(s, len(loops))] for each in blocks.values() for s, _ in each.sources}
+                reduce = _batchwise(partial(self._reduce, reduction, blocks, {}), summed, spec)
+                for_stacks[len(taps)] = {index: given.get(index) for index in blocks}
+                taps.append(StackTap(loops, sorted(inner), reduce))
 
-        def backpropagate(example: Sequence[jax.Array], stacks: dict[int, Any]) -> Any:
-            def loss(formed: dict[int, jax.Array], probes: dict[int, Any]) -> Any:
-                leaves = [formed.get(i, x) for i, x in enumerate(self._params.leaves)]
-                if self._obstacle is None:
-                    value, *aux = replay([*leaves, *example], probes, stacks)
-                else:
-                    value, *aux = self._traced.call(leaves, example)
-                return value, aux
-
-            formed = {i: self._params.leaves[i] for i in self._formed}
-            (value, aux), (formed, emitted) = jax.value_and_grad(loss, (0, 1), has_aux=True)(
-                formed, replay.probes(stacks)
-            )
-            collected = {key: emitted.pop(key) for key in stacks}
-            return (value, aux, formed, emitted), collected
-
-        if self._obstacle is None:
-            outputs = jax.vmap(backpropagate, out_axes=(0, None if summed else 0))(columns, stacks)
+        # 2. Backpropagate. Each tap emits an activation h and a cotangent z̄.
+        one = partial(self._backpropagate, Replay(self.traced.program, self._varying, taps))
+        if self.traced.obstacle is None:
+            outputs = jax.vmap(one, out_axes=(0, None if summed else 0))(columns, for_stacks)
         else:
-            outputs = jax.lax.map(partial(backpropagate, stacks={}), columns)
-        (loss, aux, formed, emitted), collected = outputs
-        results = reduce(self._scopes[()], spec, given, transport.decode(emitted))
-        for reduced in transport.decode(collected).values():
+            outputs = jax.lax.map(partial(one, for_stacks={}), columns)
+        (loss, aux, formed, emitted), of_stacks = outputs
+
+        # 3. Reduce the other blocks' h and z̄, to norms or to a sum.
+        results = self._reduce(reduction, self._scopes[()], formed, spec, given, decode(emitted))
+        for reduced in decode(of_stacks).values():
             results |= reduced
-        for i, values in formed.items():
-            whole = partial(reduction, self.leaves[i].blocks[0])
-            results[i, 0] = sharding.automatic(whole, spec)(values, given.get((i, 0)))
-        return loss, jax.tree.unflatten(self._traced.aux_tree, aux), results
+        return loss, jax.tree.unflatten(self.traced.aux_tree, aux), results
 
-    def _factors(self, feed: Feed, emissions: Mapping[int, Emission]) -> list[Factors]:
-        found = [(emissions[self._taps[Tap(site, len(feed.loops))]], piece) for site, piece in feed.sources]
-        return [Factors(e.activation, e.cotangent, e.scales[piece]) for e, piece in found]
+    def _backpropagate(self, replay: Replay, example: Sequence[jax.Array], for_stacks: dict[int, Any]) -> Any:
+        """For one example: its loss, `aux`, formed gradients and emissions, and then the stacks' results."""
+
+        def loss(formed: dict[int, jax.Array], probes: dict[int, Any]) -> Any:
+            leaves = [formed.get(i, x) for i, x in enumerate(self._params.leaves)]
+            if self.traced.obstacle is None:
+                value, *aux = replay([*leaves, *example], probes, for_stacks)
+            else:
+                value, *aux = self.traced.call(leaves, example)
+            return value, aux
+
+        formed = {i: x for i, x in enumerate(self._params.leaves) if self.plans[i].formed}
+        differentiate = jax.value_and_grad(loss, (0, 1), has_aux=True)
+        (value, aux), (formed, emitted) = differentiate(formed, replay.probes(for_stacks))
+        of_stacks = {key: emitted.pop(key) for key in for_stacks}
+        return (value, aux, formed, emitted), of_stacks
+
+    def _reduce(
+        self,
+        reduction: Reduction,
+        blocks: Mapping[Index, BlockSites],
+        formed: Mapping[int, jax.Array],
+        spec: jax.P,
+        given: Mapping[Index, Any],
+        emissions: Mapping[int, Any],
+    ) -> dict[Index, Any]:
+        results = {}
+        for index, each in blocks.items():
+            found = [(emissions[self._taps[Tap(site, len(each.loops))]], i) for site, i in each.sources]
+            factors = [Factors(h, z, scales[i]) for (h, z, scales), i in found] or formed[index[0]]
+            results[index] = sharding.automatic(partial(reduction, each.block), spec)(
+                factors, given.get(index)
+            )
+        return results
 
 
-def _hold(planned: Block, factors: Any, given: None = None) -> Held:
-    return block.hold(planned, factors) if planned.terms else block.hold_formed(planned, factors)
+def _hold(planned: Block, factors: Any, given: None = None) -> BlockGrads:
+    return block.hold(planned, factors) if planned.uses else block.hold_formed(planned, factors)
 
 
 def _hold_and_sum(planned: Block, factors: Any, given: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -190,11 +192,11 @@ def _batchwise(function: Callable[..., Any], summed: bool, spec: jax.P) -> Calla
     return one
 
 
-def _for_no_examples(function: Callable[..., Result], *args: Any) -> Result:
+def _for_no_examples(function: Callable[..., PassOutput], *args: Any) -> PassOutput:
     one = jax.tree.map(lambda x: sharding.with_axis(sharding.one_example(x), 0, 1), args)
     types = jax.tree.map(
         lambda x: sharding.with_axis(sharding.one_example(x), 0, 0), jax.eval_shape(function, *one)
     )
-    return Result(
+    return PassOutput(
         *jax.tree.map(lambda x: sharding.vary(jnp.zeros(x.shape, x.dtype), sharding.varying_axes(x)), types)
     )

@@ -2,9 +2,16 @@
 
 from typing import Any
 
+import jax
 from jax import lax
 from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Primitive
+
+SUMS_ROWS_FAST = jax.__version_info__ >= (0, 12)
+"""Earlier versions sum the leading axis of a matrix on a CPU ten times slower than a product does."""
+
+LATE_INLINING: dict[str, Any] = {"inline": jax.Inline.XLA_LATE} if hasattr(jax, "Inline") else {}
+"""Options of `jax.jit` that have XLA optimise a function before it copies it into its callers."""
 
 
 def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:

@@ -6,6 +6,9 @@ from typing import Any
 import jax
 from jax import lax
 
+from pergrad._core import compat
+from pergrad._devices import sharding
+
 
 def stored(x: jax.Array) -> jax.Array:
     """Keep `x` as an array of its own.
@@ -23,11 +26,9 @@ def shared(function: Callable[..., Any]) -> Callable[..., Any]:
     device only, because shardings do not pass through such a call, and its arguments get gathered.
     """
     early = jax.jit(function, static_argnums=0)
-    options: dict[str, Any] = {"inline": jax.Inline.XLA_LATE} if hasattr(jax, "Inline") else {}
-    late = jax.jit(function, static_argnums=0, **options)
+    late = jax.jit(function, static_argnums=0, **compat.LATE_INLINING)
 
     def call(*args: Any) -> Any:
-        alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
-        return (late if alone else early)(*args)
+        return (late if sharding.one_device() else early)(*args)
 
     return call

@@ -13,12 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from pergrad._devices import sharding
+from pergrad._devices import cpu, sharding
 
 
 def convolve(image: jax.Array, kernel: jax.Array, **params: Any) -> jax.Array:
     """`lax.conv_general_dilated`, given its `dimension_numbers` as a `ConvDimensionNumbers`."""
-    if not sharding.on_plain_cpu(image, kernel) or not jnp.issubdtype(image.dtype, jnp.inexact):
+    if not (cpu.is_default() and sharding.no_mesh(image, kernel)) or not jnp.issubdtype(
+        image.dtype, jnp.inexact
+    ):
         return lax.conv_general_dilated(image, kernel, **params)
     n = image.ndim - 2
     inner, outer = tuple(range(1, n + 1)), tuple(range(n))

@@ -6,9 +6,8 @@ Such a loss runs on a stand-in mesh with the same devices. Each axis that shards
 1 in it, next to an automatic axis of the old size, over which the compiler shards them.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -28,7 +27,15 @@ def stand_in(mesh: AbstractMesh, examples: jax.P) -> Iterator[None]:
     sizes, names, kinds = zip(*axes, strict=True)
     other = AbstractMesh(sizes, names, kinds, abstract_device=mesh.abstract_device)
     with jax.sharding.use_abstract_mesh(other), jax.remove_size_one_mesh_axis_from_type(True):
-        yield
+        try:
+            yield
+        except Exception as error:
+            error.add_note(
+                "pergrad: the loss does not run on one example of the explicit mesh, so the examples were "
+                "sharded automatically. For that, it must name mesh axes by a PartitionSpec, and must not "
+                "close over JAX arrays."
+            )
+            raise
 
 
 def move(x: Any) -> Any:
@@ -36,28 +43,9 @@ def move(x: Any) -> Any:
     return jax.reshard(x, sharding.spec_of(x)) if isinstance(x, jax.Array) else x
 
 
-@dataclass(frozen=True)
-class Home:
-    """The caller's mesh, parameters and example sharding, in which results are handed back."""
-
-    mesh: AbstractMesh
-    leaves: Sequence[jax.Array]
-    examples: jax.P
-
-    def like_params(self, totals: Sequence[jax.Array]) -> list[jax.Array]:
-        def one(total: jax.Array, leaf: jax.Array) -> jax.Array:
-            return jax.reshard(total, sharding.spec_of(leaf))
-
-        totals = self._back(lambda: list(map(one, totals, self.leaves)), totals)
-        with jax.sharding.use_abstract_mesh(self.mesh):
-            return [sharding.alike(x.astype(w.dtype), w) for x, w in zip(totals, self.leaves, strict=True)]
-
-    def rows(self, tree: Any) -> Any:
-        """For arrays that have one row for each example."""
-        return self._back(lambda: jax.tree.map(lambda x: jax.reshard(x, self.examples), tree), tree)
-
-    def _back(self, moved: Callable[[], Any], unmoved: Any) -> Any:
-        if jax.sharding.get_abstract_mesh() == self.mesh:
-            return unmoved
-        with jax.sharding.use_abstract_mesh(self.mesh):
-            return moved()
+def bring_back(tree: Any, mesh: AbstractMesh, spec: jax.P) -> Any:
+    """Bring results from a stand-in onto the caller's `mesh`."""
+    if jax.sharding.get_abstract_mesh() == mesh:
+        return tree
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.tree.map(lambda x: jax.reshard(x, spec), tree)

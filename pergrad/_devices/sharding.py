@@ -31,10 +31,14 @@ def mesh_of(tree: Any) -> AbstractMesh:
     return next((mesh for mesh in meshes if mesh.explicit_axes), current)
 
 
-def on_plain_cpu(*arrays: Any) -> bool:
-    """Whether the default device is a CPU, and no mesh is in sight. Only speed may depend on this."""
+def no_mesh(*arrays: Any) -> bool:
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
-    return all(mesh.empty for mesh in meshes) and jax.default_backend() == "cpu"
+    return all(mesh.empty for mesh in meshes)
+
+
+def one_device(*arrays: Any) -> bool:
+    """Whether the program cannot be sharded. Only speed may depend on this."""
+    return jax.device_count() == 1 and no_mesh(*arrays)
 
 
 def prepend(first: jax.P, rest: jax.P) -> jax.P:

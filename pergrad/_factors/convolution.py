@@ -14,8 +14,8 @@ from pergrad._core.numerics import EXACT, all_zero
 from pergrad._core.uses import Conv, Matmul, Use
 from pergrad._devices.convolve import convolve
 from pergrad._factors import product
-from pergrad._factors.frame import Box, Term, to_atoms, trim
-from pergrad._factors.product import Product, Sides
+from pergrad._factors.boxes import Box, PlacedUse, to_dims, trim
+from pergrad._factors.product import Product, ProductDims
 from pergrad._factors.weights import Weights
 
 _PATCH_ELEMENTS = 2**21
@@ -27,25 +27,25 @@ _PATCH_ELEMENTS = 2**21
 class Convolution:
     """`image` is `[m, *loops, N, *space, channels]`, and `cotangent` the same for the output.
 
-    `term` sees the kernel with the axes `[*loops, *space, input channels, groups, output channels]`.
+    `placed` sees the kernel with the axes `[*loops, *space, input channels, groups, output channels]`.
     """
 
     image: jax.Array
     cotangent: jax.Array
     op: Conv = field(metadata={"static": True})
-    term: Term = field(metadata={"static": True})
+    placed: PlacedUse = field(metadata={"static": True})
 
     @property
     def box(self) -> Box:
-        return self.term.box
+        return self.placed.box
 
     def as_product(self) -> Product:
         return self._rows(self._padded(), self.cotangent)
 
     def total(self, weights: Weights) -> jax.Array:
         """The convolution's own backward pass, over the scaled examples."""
-        term, loops = self.term, self.term.use.loops
-        shared = [axis for axis in range(loops) if not term.atoms([axis])]
+        placed, loops = self.placed, self.placed.use.loops
+        shared = [axis for axis in range(loops) if not placed.dims([axis])]
         stacked = [axis for axis in range(loops) if axis not in shared]
 
         def examples_as_images(x: jax.Array) -> jax.Array:
@@ -57,12 +57,12 @@ class Convolution:
             backward = jax.vmap(backward)
         kernel = backward(*map(examples_as_images, weights.scale_smaller(self.image, self.cotangent)))
         kernel = kernel.reshape(1, *kernel.shape[:-1], self.op.feature_group_count, -1)
-        labels = (*stacked, *range(loops, len(term.digits)))
-        return to_atoms(kernel, labels, term).reshape(term.box.shape)
+        labels = (*stacked, *range(loops, len(placed.digits)))
+        return to_dims(kernel, labels, placed).reshape(placed.box.shape)
 
     def gradients(self) -> jax.Array:
         """`[m, *box.shape]`, from the patches of a few output rows at a time."""
-        axis = self.term.use.loops + 2
+        axis = self.placed.use.loops + 2
         image, cotangent, op = self._padded(), self.cotangent, self.op
         height = cotangent.shape[axis]
         patches = prod(cotangent.shape[:-1]) * prod(self._window) * image.shape[-1]
@@ -93,11 +93,11 @@ class Convolution:
 
     def _padded(self) -> jax.Array:
         space = [(*p, d - 1) for p, d in zip(self.op.padding, self.op.lhs_dilation, strict=True)]
-        widths = [(0, 0, 0)] * (self.term.use.loops + 2) + space + [(0, 0, 0)]
+        widths = [(0, 0, 0)] * (self.placed.use.loops + 2) + space + [(0, 0, 0)]
         return lax.pad(self.image, np.zeros((), self.image.dtype), widths)
 
     def _rows(self, padded: jax.Array, cotangent: jax.Array) -> Product:
-        op, first = self.op, self.term.use.loops + 2
+        op, first = self.op, self.placed.use.loops + 2
         patches = padded
         for i, size in reversed(list(enumerate(self._window))):
             outputs = np.arange(cotangent.shape[first + i], dtype=np.int32) * op.window_strides[i]
@@ -106,7 +106,7 @@ class Convolution:
         patches, cotangent = (
             x.reshape(*x.shape[:-1], op.feature_group_count, -1) for x in (patches, cotangent)
         )
-        return product.from_factors(self.term, _as_matmul(op), patches, cotangent)
+        return product.from_factors(self.placed, _as_matmul(op), patches, cotangent)
 
     def _kernel_gradient(self, image: jax.Array, cotangent: jax.Array) -> jax.Array:
         op, n = self.op, len(self._window)
@@ -147,20 +147,20 @@ def arrange(use: Use, op: Conv) -> Use | None:
     )
 
 
-def describe(term: Term, op: Conv) -> tuple[Sides, int]:
-    return product.describe(term, _as_matmul(op))
+def describe(placed: PlacedUse, op: Conv) -> tuple[ProductDims, int]:
+    return product.describe(placed, _as_matmul(op))
 
 
-def from_factors(term: Term, op: Conv, image: jax.Array, cotangent: jax.Array) -> Convolution:
-    loops, numbers, n = term.use.loops, op.dimension_numbers, len(op.window_strides)
+def from_factors(placed: PlacedUse, op: Conv, image: jax.Array, cotangent: jax.Array) -> Convolution:
+    loops, numbers, n = placed.use.loops, op.dimension_numbers, len(op.window_strides)
 
     def channels_last(x: jax.Array, spec: tuple[int, ...], channels: int) -> jax.Array:
         batch, feature, *space = (1 + loops + axis for axis in spec)
         x = x.transpose(*range(1 + loops), batch, *space, feature)
         labels = (*[-1] * (n + 1), channels if op.feature_group_count == 1 else -1)
-        return trim(x, term.with_loops(labels), term.use)
+        return trim(x, placed.with_loops(labels), placed.use)
 
     image = channels_last(image, tuple(numbers.lhs_spec), n)
     cotangent = channels_last(cotangent, tuple(numbers.out_spec), n + 2)
-    trimmed = term._replace(use=term.use._replace(corner=(0,) * len(term.digits)))
+    trimmed = placed._replace(use=placed.use._replace(corner=(0,) * len(placed.digits)))
     return Convolution(image, cotangent, op, trimmed)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 
+from pergrad._core import compat
 from pergrad._core.numerics import EXACT
-from pergrad._factors.frame import Box
+from pergrad._factors.boxes import Box
 from pergrad._factors.weights import Weights
 
 
@@ -19,9 +20,8 @@ class Formed:
     box: Box = field(metadata={"static": True})
 
     def total(self, weights: Weights) -> jax.Array:
-        if self.values.ndim <= 2 or jax.__version_info__ >= (0, 12):
+        if self.values.ndim <= 2 or compat.SUMS_ROWS_FAST:
             return weights.scale(self.values).sum(0)
-        # On a CPU, some earlier versions sum matrices ten times slower than this, which may take a copy.
         values = weights.mask(self.values)
         return jnp.tensordot(weights.coefficient.astype(values.dtype), values, 1, precision=EXACT)
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from pergrad._core.numerics import EXACT, abs_squared, real_dtype, widen
+from pergrad._factors.boxes import Box, Dims, crop
 from pergrad._factors.embedding import Lookup, Table
-from pergrad._factors.frame import Atoms, Box, crop
-from pergrad._factors.product import COLUMN, EXAMPLE, ROW, Product, Sides
+from pergrad._factors.product import COLUMN, EXAMPLE, ROW, Product, ProductDims
 
 _GRAM_ELEMENTS = 2**20
 """The most that one example's Gram matrix holds at a time. Longer ones are summed in bands."""
@@ -31,26 +31,22 @@ class Estimate(NamedTuple):
 
 
 def estimate(products: Sequence[Product], lookup: Lookup | None) -> Estimate:
-    """The squared norm of the sum of all the parts, cross terms included."""
+    """The squared norm of the sum of all the terms, cross terms included."""
     terms = []
     for (i, a), (j, b) in combinations_with_replacement(enumerate(products), 2):
         if overlap := a.box.overlap(b.box):
-            b = (
-                b.swapped()
-                if _pairing_cost(a.sides, b.sides.swapped()) < _pairing_cost(a.sides, b.sides)
-                else b
-            )
+            b = min(b, b.swapped(), key=lambda b: _pairing_cost(a.spans, b.spans))  # noqa: B023
             terms.append((1 if i == j else 2, _inner(_crop(a, overlap), _crop(b, overlap))))
     if lookup is not None:
         squared = jnp.sum(abs_squared(lookup.rows), range(1, lookup.rows.ndim))
         terms.append((1, Estimate(squared, squared)))
         terms += [(2, _inner_with_lookup(p, lookup)) for p in products if p.box.overlap(lookup.box)]
-    dtype = max((term.squared.dtype for _, term in terms), key=lambda dtype: dtype.itemsize)
-    scaled = [[count * x.astype(dtype) for x in term] for count, term in terms]
+    dtype = max((placed.squared.dtype for _, placed in terms), key=lambda dtype: dtype.itemsize)
+    scaled = [[count * x.astype(dtype) for x in placed] for count, placed in terms]
     return Estimate(*(sum(column[1:], column[0]) for column in zip(*scaled, strict=True)))
 
 
-def cost(products: Sequence[tuple[Sides, int]], lookup: tuple[Table, int] | None) -> int:
+def cost(products: Sequence[tuple[ProductDims, int]], lookup: tuple[Table, int] | None) -> int:
     """The multiplications that `estimate` takes for one example: `T²(p + q)` for one product."""
     total = sum(
         t * u * min(_pairing_cost(a, b), _pairing_cost(a, b.swapped()))
@@ -59,13 +55,13 @@ def cost(products: Sequence[tuple[Sides, int]], lookup: tuple[Table, int] | None
     )
     if lookup is not None:
         table, t = lookup
-        for sides, u in products:
-            if overlap := sides.box.overlap(table.box):
+        for spans, u in products:
+            if overlap := spans.box.overlap(table.box):
                 total += t * u * overlap.size(table.features)
     return total
 
 
-def _pairing_cost(a: Sides, b: Sides) -> int:
+def _pairing_cost(a: ProductDims, b: ProductDims) -> int:
     overlap = a.box.overlap(b.box)
     if overlap is None:
         return 0
@@ -73,34 +69,34 @@ def _pairing_cost(a: Sides, b: Sides) -> int:
 
 
 def _crop(product: Product, part: Box) -> Product:
-    left, right, box = product.sides
+    left, right, box = product.spans
     return Product(
         crop(widen(product.left), left, box, part),
         crop(widen(product.right), right, box, part),
-        Sides(left, right, part),
+        ProductDims(left, right, part),
     )
 
 
 def _inner(a: Product, b: Product) -> Estimate:
-    """`⟨a, b⟩` for two products on one box. Atoms that both Gram matrices touch are summed last."""
+    """`⟨a, b⟩` for two products on one box. Dims that both Gram matrices touch are summed last."""
     box = a.box
-    left_atoms, right_atoms = {*a.sides.left, *b.sides.left}, {*a.sides.right, *b.sides.right}
-    shared = sorted(left_atoms & right_atoms)
+    left_dims, right_dims = {*a.spans.left, *b.spans.left}, {*a.spans.right, *b.spans.right}
+    shared = sorted(left_dims & right_dims)
 
-    def gram(x: jax.Array, x_atoms: Atoms, y: jax.Array, y_atoms: Atoms) -> jax.Array:
+    def gram(x: jax.Array, x_dims: Dims, y: jax.Array, y_dims: Dims) -> jax.Array:
         return jnp.einsum(
-            x, [EXAMPLE, ROW, *x_atoms], y.conj(), [EXAMPLE, COLUMN, *y_atoms],
+            x, [EXAMPLE, ROW, *x_dims], y.conj(), [EXAMPLE, COLUMN, *y_dims],
             [EXAMPLE, *shared, ROW, COLUMN], precision=EXACT,
         )  # fmt: skip
 
     def band(left: jax.Array, right: jax.Array) -> Estimate:
-        lefts = gram(left, a.sides.left, b.left, b.sides.left)
-        rights = gram(right, a.sides.right, b.right, b.sides.right)
+        lefts = gram(left, a.spans.left, b.left, b.spans.left)
+        rights = gram(right, a.spans.right, b.right, b.spans.right)
         # What underflow can take from an entry counts as if it were that entry's rounding error.
         info = jnp.finfo(real_dtype(lefts.dtype))
         lost = float(info.tiny / info.eps)
-        magnitudes = (abs(lefts) + lost * box.size([*left_atoms])) * (
-            abs(rights) + lost * box.size([*right_atoms])
+        magnitudes = (abs(lefts) + lost * box.size([*left_dims])) * (
+            abs(rights) + lost * box.size([*right_dims])
         )
         axes = range(1, lefts.ndim)
         return Estimate(jnp.sum((lefts * rights).real, axes), jnp.sum(magnitudes + lost, axes))
@@ -117,15 +113,15 @@ def _inner_with_lookup(product: Product, lookup: Lookup) -> Estimate:
 
     def band(index: jax.Array, rows: jax.Array) -> Estimate:
         along, inside = {}, jnp.ones_like(index, bool)
-        for atom in reversed(table.indexed):
-            index, digit = jnp.divmod(index, table.box.shape[atom])
-            along[atom] = digit + table.box.start[atom] - overlap.start[atom]
-            inside &= (along[atom] >= 0) & (along[atom] < overlap.shape[atom])
+        for dim in reversed(table.indexed):
+            index, digit = jnp.divmod(index, table.box.shape[dim])
+            along[dim] = digit + table.box.start[dim] - overlap.start[dim]
+            inside &= (along[dim] >= 0) & (along[dim] < overlap.shape[dim])
         operands: list[Any] = [rows.conj(), [EXAMPLE, ROW, *table.features]]
-        for x, atoms in ((product.left, product.sides.left), (product.right, product.sides.right)):
-            rest = [atom for atom in atoms if atom not in along]
-            if picked := [atom for atom in atoms if atom in along]:
-                x = _pick(x, [2 + atoms.index(atom) for atom in picked], [along[a] for a in picked])
+        for x, dims in ((product.left, product.spans.left), (product.right, product.spans.right)):
+            rest = [dim for dim in dims if dim not in along]
+            if picked := [dim for dim in dims if dim in along]:
+                x = _pick(x, [2 + dims.index(dim) for dim in picked], [along[a] for a in picked])
             operands += [x, [EXAMPLE, *[ROW] * bool(picked), COLUMN, *rest]]
         terms = jnp.einsum(*operands, [EXAMPLE, ROW, COLUMN], precision=EXACT).real
         terms = jnp.where(inside[..., None], terms, 0)
@@ -136,7 +132,7 @@ def _inner_with_lookup(product: Product, lookup: Lookup) -> Estimate:
 
 
 def _pick(x: jax.Array, axes: list[int], coordinates: list[jax.Array]) -> jax.Array:
-    """`[m, U, *atoms] -> [m, T, U, *other atoms]`, at `coordinates` `[m, T]` along `axes`."""
+    """`[m, U, *dims] -> [m, T, U, *other dims]`, at `coordinates` `[m, T]` along `axes`."""
 
     def one(x: jax.Array, *at: jax.Array) -> jax.Array:
         for axis, i in sorted(zip(axes, at, strict=True), key=lambda pair: -pair[0]):

@@ -10,8 +10,8 @@ import numpy as np
 from pergrad._core.layout import Layout, Shape, contiguous
 from pergrad._core.uses import Conv, Gather, Matmul, Use
 from pergrad._factors import convolution, embedding, gram, product
-from pergrad._factors.frame import Box, Term, common_frame
-from pergrad._factors.product import Sides
+from pergrad._factors.boxes import Box, PlacedUse, common_dims
+from pergrad._factors.product import ProductDims
 
 Method = Literal["outer", "gram", "embedding", "direct"]
 
@@ -21,16 +21,16 @@ class Block(NamedTuple):
 
     Attributes:
       method: how the norm is found.
-      terms: the uses of the region, for one step of the `loops`.
-      positions: T, summed over the terms.
+      uses: the uses of the region, for one step of the `loops`.
+      positions: T, summed over the uses.
       loops: how many scans give each of their steps its own part of the region. The norms of such
         a stack are reduced inside the loops, and everything held has an axis for each.
-      layout: where `[*loops, *atoms]` lies in the parameter.
+      layout: where `[*loops, *dims]` lies in the parameter.
       dtype: the parameter's.
     """
 
     method: Method
-    terms: tuple[Term, ...]
+    uses: tuple[PlacedUse, ...]
     positions: int
     loops: int
     layout: Layout
@@ -46,8 +46,8 @@ class Block(NamedTuple):
         """Whether it is the paper's case: one activation row, one cotangent row, and no stack."""
         if self.method != "outer":
             return False
-        sides, _ = _describe(self.terms[0])
-        return self.loops == 0 and not {*sides.left} & {*sides.right}
+        spans, _ = _describe(self.uses[0])
+        return self.loops == 0 and not {*spans.left} & {*spans.right}
 
 
 def whole_block(shape: Shape, dtype: np.dtype[Any]) -> Block:
@@ -68,7 +68,7 @@ def regions(uses: Sequence[Use]) -> list[list[int]]:
 
 
 def plan_block(uses: Sequence[Use], common_loops: int, dtype: np.dtype[Any]) -> Block | None:
-    """The block for one region, or None if its uses have no common frame.
+    """The block for one region, or None if its uses have no common dims.
 
     `common_loops` is the number of scans that surround all of the uses.
     """
@@ -80,13 +80,13 @@ def plan_block(uses: Sequence[Use], common_loops: int, dtype: np.dtype[Any]) -> 
         stack = uses[0].layout.axes[:loops]
         if any(use.layout.axes[:loops] != stack for use in uses):
             continue
-        if (framed := common_frame([_one_step(use, loops) for use in uses])) is None:
+        if (common := common_dims([_one_step(use, loops) for use in uses])) is None:
             continue
-        frame, terms = framed
-        layout = Layout(frame.offset, stack + frame.axes)
+        step, placed = common
+        layout = Layout(step.offset, stack + step.axes)
         if layout.is_nested:
-            method, positions = _choose(terms, frame.size)
-            return Block(method, terms, positions, loops, layout, dtype)
+            method, positions = _choose(placed, step.size)
+            return Block(method, placed, positions, loops, layout, dtype)
     return None
 
 
@@ -95,19 +95,19 @@ def _one_step(use: Use, loops: int) -> Use:
     return use._replace(loops=use.loops - loops, layout=layout, corner=use.corner[loops:])
 
 
-def _describe(term: Term) -> tuple[Sides, int]:
-    op = term.use.op
+def _describe(placed: PlacedUse) -> tuple[ProductDims, int]:
+    op = placed.use.op
     assert not isinstance(op, Gather)
-    return product.describe(term, op) if isinstance(op, Matmul) else convolution.describe(term, op)
+    return product.describe(placed, op) if isinstance(op, Matmul) else convolution.describe(placed, op)
 
 
-def _choose(terms: Sequence[Term], size: int) -> tuple[Method, int]:
-    rows: Counter[Sides] = Counter()
-    for term in terms:
-        if not isinstance(term.use.op, Gather):
-            sides, t = _describe(term)
-            rows[sides.swapped() if sides.swapped() in rows else sides] += t
-    gathers = [term for term in terms if isinstance(term.use.op, Gather)]
+def _choose(uses: Sequence[PlacedUse], size: int) -> tuple[Method, int]:
+    rows: Counter[ProductDims] = Counter()
+    for placed in uses:
+        if not isinstance(placed.use.op, Gather):
+            spans, t = _describe(placed)
+            rows[spans.swapped() if spans.swapped() in rows else spans] += t
+    gathers = [placed for placed in uses if isinstance(placed.use.op, Gather)]
     lookup = embedding.describe(gathers) if gathers else None
     positions = rows.total() + (lookup[1] if lookup else 0)
 
@@ -120,5 +120,5 @@ def _choose(terms: Sequence[Term], size: int) -> tuple[Method, int]:
     elif positions == 1:
         return "outer", positions
     # For one p×q weight this is T²(p + q) < Tpq.
-    forming = sum(t * prod(sides.box.shape) for sides, t in rows.items())
+    forming = sum(t * prod(spans.box.shape) for spans, t in rows.items())
     return "gram" if gram.cost(list(rows.items()), lookup) < forming else "direct", positions

@@ -8,10 +8,10 @@ from pergrad._factors.product import Product
 
 def factor_norms(product: Product) -> tuple[jax.Array, jax.Array]:
     """`‖h‖` and `‖z̄‖`, each `[m, *batch]`. Batch axes of the product index separate weights."""
-    left, right, _ = product.sides
+    left, right, _ = product.spans
 
-    def unshared(x: jax.Array, atoms: tuple[int, ...], others: tuple[int, ...]) -> jax.Array:
-        return norm(x, [1, *(axis for axis, atom in enumerate(atoms, 2) if atom not in others)])
+    def unshared(x: jax.Array, dims: tuple[int, ...], others: tuple[int, ...]) -> jax.Array:
+        return norm(x, [1, *(axis for axis, dim in enumerate(dims, 2) if dim not in others)])
 
     return unshared(product.left, left, right), unshared(product.right, right, left)
 

@@ -12,65 +12,60 @@ from jax import lax
 from pergrad._core.numerics import EXACT, all_zero, widen
 from pergrad._core.uses import Labels, Matmul
 from pergrad._devices.compiler import stored
-from pergrad._factors.frame import Atoms, Box, Term, to_atoms, trim
+from pergrad._factors.boxes import Box, Dims, PlacedUse, to_dims, trim
 from pergrad._factors.weights import Weights
 
 EXAMPLE, ROW, COLUMN = 51, 50, 49
-"""Einsum labels for the example and for two positions. Atoms are labelled by their numbers."""
+"""Einsum labels for the example and for two positions. Dims are labelled by their numbers."""
 
 
 Labelled = tuple[jax.Array, list[int]]
 
 
-class Sides(NamedTuple):
-    """The atoms that each factor spans. An atom in both is a batch axis of the product."""
+class ProductDims(NamedTuple):
+    """The dims that each factor spans. A dim in both is a batch axis of the product."""
 
-    left: Atoms
-    right: Atoms
+    left: Dims
+    right: Dims
     box: Box
 
-    def swapped(self) -> "Sides":
-        return Sides(self.right, self.left, self.box)
-
-    @property
-    def width(self) -> int:
-        """`p + q`."""
-        return self.box.size(self.left) + self.box.size(self.right)
+    def swapped(self) -> "ProductDims":
+        return ProductDims(self.right, self.left, self.box)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Product:
-    """`left` is `[m, T, *sides.left]` and `right` is `[m, T, *sides.right]`.
+    """`left` is `[m, T, *spans.left]` and `right` is `[m, T, *spans.right]`.
 
     For a single use, `left` is the activation and `right` the cotangent.
     """
 
     left: jax.Array
     right: jax.Array
-    sides: Sides = field(metadata={"static": True})
+    spans: ProductDims = field(metadata={"static": True})
 
     @property
     def box(self) -> Box:
-        return self.sides.box
+        return self.spans.box
 
     def swapped(self) -> "Product":
-        return Product(self.right, self.left, self.sides.swapped())
+        return Product(self.right, self.left, self.spans.swapped())
 
     def total(self, weights: Weights) -> jax.Array:
         """`Hᵀ(c ⊙ Z̄)`, in the shape of the box."""
         weights = weights.repeat(self.left.shape[1])
         left, right = (x.reshape(-1, *x.shape[2:]) for x in (self.left, self.right))
         left, right = weights.scale_smaller(left, right)
-        return _contract((left, [ROW, *self.sides.left]), (right, [ROW, *self.sides.right]), [], self.box)
+        return _contract((left, [ROW, *self.spans.left]), (right, [ROW, *self.spans.right]), [], self.box)
 
     def stored(self) -> "Product":
-        return Product(stored(self.left), stored(self.right), self.sides)
+        return Product(stored(self.left), stored(self.right), self.spans)
 
     def gradients(self) -> jax.Array:
         """`[m, *box.shape]`."""
-        first = widen(self.left), [EXAMPLE, ROW, *self.sides.left]
-        second = widen(self.right), [EXAMPLE, ROW, *self.sides.right]
+        first = widen(self.left), [EXAMPLE, ROW, *self.spans.left]
+        second = widen(self.right), [EXAMPLE, ROW, *self.spans.right]
         return _contract(first, second, [EXAMPLE], self.box)
 
     def is_zero(self) -> jax.Array:
@@ -80,7 +75,7 @@ class Product:
 def _contract(a: Labelled, b: Labelled, kept: list[int], box: Box) -> jax.Array:
     """Sum over the positions, into `[*kept, *box.shape]`.
 
-    The product transposes its first factor, and its result too unless that factor's atoms lead.
+    The product transposes its first factor, and its result too unless that factor's dims lead.
     Take the order that moves fewer elements.
     """
     batch = [label for label in a[1] if label in b[1] and label != ROW]
@@ -106,36 +101,36 @@ def _contract(a: Labelled, b: Labelled, kept: list[int], box: Box) -> jax.Array:
     return result.reshape(shape)
 
 
-def describe(term: Term, op: Matmul) -> tuple[Sides, int]:
-    """The sides of a term, and its number of positions T."""
-    left, right, shared = _labels(term, op)
-    sides = Sides(term.atoms(left), term.atoms(right), term.box)
-    return sides, term.use.positions * term.repeats(shared)
+def describe(placed: PlacedUse, op: Matmul) -> tuple[ProductDims, int]:
+    """The dims of a use, and its number of positions T."""
+    left, right, shared = _labels(placed, op)
+    spans = ProductDims(placed.dims(left), placed.dims(right), placed.box)
+    return spans, placed.use.positions * placed.repeats(shared)
 
 
-def from_factors(term: Term, op: Matmul, activation: jax.Array, cotangent: jax.Array) -> Product:
-    left, right, shared = _labels(term, op)
+def from_factors(placed: PlacedUse, op: Matmul, activation: jax.Array, cotangent: jax.Array) -> Product:
+    left, right, shared = _labels(placed, op)
     return Product(
-        to_atoms(trim(activation, left, term.use), left, term, shared),
-        to_atoms(trim(cotangent, right, term.use), right, term, shared),
-        describe(term, op)[0],
+        to_dims(trim(activation, left, placed.use), left, placed, shared),
+        to_dims(trim(cotangent, right, placed.use), right, placed, shared),
+        describe(placed, op)[0],
     )
 
 
-def _labels(term: Term, op: Matmul) -> tuple[Labels, Labels, Labels]:
-    left, right = term.with_loops(op.activation), term.with_loops(op.cotangent)
+def _labels(placed: PlacedUse, op: Matmul) -> tuple[Labels, Labels, Labels]:
+    left, right = placed.with_loops(op.activation), placed.with_loops(op.cotangent)
     return left, right, tuple(label for label in left if label in right)
 
 
 def merge(products: Sequence[Product]) -> list[Product]:
-    """Join the products that have the same sides: a weight used twice is one with more positions."""
-    groups: dict[Sides, list[Product]] = {}
+    """Join the products that have the same dims: a weight used twice is one with more positions."""
+    groups: dict[ProductDims, list[Product]] = {}
     for product in products:
-        aligned = product.swapped() if product.sides.swapped() in groups else product
-        groups.setdefault(aligned.sides, []).append(aligned)
+        aligned = product.swapped() if product.spans.swapped() in groups else product
+        groups.setdefault(aligned.spans, []).append(aligned)
     return [
-        Product(_join([p.left for p in group]), _join([p.right for p in group]), sides)
-        for sides, group in groups.items()
+        Product(_join([p.left for p in group]), _join([p.right for p in group]), spans)
+        for spans, group in groups.items()
     ]
 
 

@@ -15,12 +15,12 @@ from pergrad._core.layout import Shape
 from pergrad._core.numerics import joint_norm, leading, real_dtype, row_norms, wide_dtype
 from pergrad._devices import sharding
 from pergrad._factors import block, outer
-from pergrad._factors.block import Held
-from pergrad._factors.frame import place
+from pergrad._factors.block import BlockGrads
+from pergrad._factors.boxes import place
 from pergrad._factors.methods import Block
 
 
-class Leaf(NamedTuple):
+class LeafInfo(NamedTuple):
     """What is static about a parameter. `spec` is its sharding over the explicit axes of a mesh."""
 
     shape: Shape
@@ -58,12 +58,12 @@ class Factored:
     `unit` from 1 instead, and that turns every result into NaN.
     """
 
-    held: tuple[Held, ...]
+    held: tuple[BlockGrads, ...]
     norm: jax.Array
     weight: jax.Array
     seal: jax.Array
     unit: jax.Array
-    leaf: Leaf = field(metadata={"static": True})
+    leaf: LeafInfo = field(metadata={"static": True})
 
     def __repr__(self) -> str:
         return f"Factored({self.leaf.method}, {self.leaf.dtype}{list(self.leaf.shape)})"
@@ -90,8 +90,8 @@ class Factored:
     def probe(self) -> Probe:
         """The two halves of the squared norm."""
 
-        def halves(held: Held) -> Probe:
-            (single,) = block.products(held.parts)
+        def halves(held: BlockGrads) -> Probe:
+            (single,) = block.products(held.terms)
             return Probe(*(norm**2 for norm in outer.factor_norms(single)))
 
         return Probe(*sharding.automatic(halves, sharding.example_spec(self.norm))(self.held[0]))
@@ -101,16 +101,17 @@ def is_factored(x: Any) -> bool:
     return isinstance(x, Factored)
 
 
-def sealed(leaf: Leaf, held: Sequence[Held], weight: jax.Array, shards: Sequence[Any] = ()) -> Factored:
+def sealed(
+    leaf: LeafInfo, held: Sequence[BlockGrads], weight: jax.Array, shards: Sequence[Any] = ()
+) -> Factored:
     """`shards` names the manual mesh axes along which other devices hold the rest of the parameter."""
     norms = [h.norm if h.norm.ndim == 1 else row_norms(h.norm) for h in held]
     norm = joint_norm(norms) if norms else jnp.zeros_like(weight, real_dtype(leaf.dtype))
     if shards:
         norm = sharding.norm_across(norm, shards)
     unit = jnp.ones_like(weight, jnp.float32)
-    seal = jax.random.wrap_key_data(
-        jnp.zeros_like(weight, jnp.uint32)[:, None].repeat(2, 1), impl="threefry2x32"
-    )
+    zeros = jnp.zeros_like(weight, jnp.uint32)[:, None].repeat(2, 1)
+    seal = jax.random.wrap_key_data(zeros, impl="threefry2x32")
     return Factored(tuple(held), norm, weight, seal, unit, leaf)
 
 
@@ -118,7 +119,7 @@ def _poison(unit: jax.Array) -> jax.Array:
     return jnp.where(unit == 1, 1, jnp.nan).astype(jnp.float32)
 
 
-def _total(leaf: Leaf, held: Sequence[Held], coefficient: jax.Array, unit: jax.Array) -> jax.Array:
+def _total(leaf: LeafInfo, held: Sequence[BlockGrads], coefficient: jax.Array, unit: jax.Array) -> jax.Array:
     if len(coefficient) == 0:
         return jnp.zeros_like(coefficient, wide_dtype(leaf.dtype), leaf.shape)
     coefficient = coefficient * _poison(unit).astype(coefficient.dtype)
@@ -130,11 +131,11 @@ def _total(leaf: Leaf, held: Sequence[Held], coefficient: jax.Array, unit: jax.A
     )
 
 
-def _gradients(leaf: Leaf, held: Sequence[Held], weight: jax.Array) -> jax.Array:
+def _gradients(leaf: LeafInfo, held: Sequence[BlockGrads], weight: jax.Array) -> jax.Array:
     if len(weight) == 0 or not leaf.blocks:
         return jnp.zeros_like(weight, leaf.dtype, (len(weight), *leaf.shape))
     formed = [
-        jnp.moveaxis(_each_step(partial(block.gradients, b), b.loops, h.parts), b.loops, 0)
+        jnp.moveaxis(_each_step(partial(block.gradients, b), b.loops, h.terms), b.loops, 0)
         for b, h in zip(leaf.blocks, held, strict=True)
     ]
     values = jax.vmap(leaf.assemble)(formed)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from pergrad._devices import sharding
 from pergrad._factors import block
 from pergrad._factors.methods import whole_block
-from pergrad._gradients.factored import Factored, Leaf, is_factored, sealed
+from pergrad._gradients.factored import Factored, LeafInfo, is_factored, sealed
 from pergrad._inputs.examples import check_weights
 from pergrad._inputs.parameters import is_inexact, is_key
 
@@ -82,5 +82,5 @@ def _checked(x: Any, what: str) -> Factored:
     values = jnp.asarray(x)
     whole = whole_block(values.shape[1:], values.dtype)
     held = block.hold_formed(whole, values)
-    leaf = Leaf(values.shape[1:], values.dtype, jax.P(*tuple(sharding.spec_of(values))[1:]), (whole,))
+    leaf = LeafInfo(values.shape[1:], values.dtype, jax.P(*tuple(sharding.spec_of(values))[1:]), (whole,))
     return sealed(leaf, [held], jnp.ones_like(held.norm))

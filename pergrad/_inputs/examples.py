@@ -59,10 +59,8 @@ def split(
     def rebuild(example: Sequence[Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         given = dict(zip([*mapped, *keys], example, strict=True))
         values = [given.get(i, x) for i, x in enumerate(shared)]
-        count = len(positional)
-        return jax.tree.unflatten(args_tree, values[:count]), jax.tree.unflatten(
-            kwargs_tree, values[count:]
-        ) | untouched
+        rebuilt = jax.tree.unflatten(kwargs_tree, values[len(positional) :]) | untouched
+        return jax.tree.unflatten(args_tree, values[: len(positional)]), rebuilt
 
     return Batch(size, columns, list(mapped.values()), rebuild, old_style)
 

@@ -1,9 +1,9 @@
 """Rules that rescale each example's gradient by its norm."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,14 @@ from pergrad._gradients.factored import Factored
 from pergrad._inputs.parameters import trainable
 from pergrad._inputs.prefix import assign, floating_only
 
-Rule = Callable[[Any], Any]
-"""A function from `Stats.squared` to factors `[m]`, or to a prefix of params with such leaves."""
+
+class Rule(Protocol):
+    """A function from `Stats.squared` to factors `[m]`, or to a prefix of params with such leaves.
+
+    For private training it also has a `sensitivity`: a number, or a function of a tree like params.
+    """
+
+    def __call__(self, squared: Any, /) -> Any: ...
 
 
 class _NormRule(ABC):

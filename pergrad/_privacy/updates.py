@@ -13,8 +13,9 @@ from pergrad._inputs.parameters import is_inexact
 class Shapes:
     """Tells per-example gradients from summed ones, which as plain arrays differ only in shape.
 
-    `update` may be called without params, so the shapes that `init` saw are remembered here. They
-    serve only for this check, and stay out of the state that users store.
+    `update` may be called without params, and the stored state has a fixed format with no room for
+    shapes, so those that `init` saw are remembered here. They decide only whether to raise an error:
+    no result depends on them, and they are not read when `update` is given params.
     """
 
     def __init__(self, caller: str) -> None:

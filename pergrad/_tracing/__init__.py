@@ -1,1 +1,1 @@
-"""Where is each parameter used? Reads and replays jaxprs, and does no linear algebra."""
+"""Where is each parameter used? Reads jaxprs, and does no linear algebra."""

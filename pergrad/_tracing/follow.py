@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from jax import lax
 from jax.extend.core import primitives
@@ -12,8 +11,8 @@ from pergrad._core.uses import Use
 from pergrad._tracing import flow
 from pergrad._tracing.indices import Indices
 from pergrad._tracing.program import Body, Step, Value
-from pergrad._tracing.sites import SITE_RULES, Reading, whole_operand
-from pergrad._tracing.views import VIEW_RULES, Context, Piece, View, rule_for
+from pergrad._tracing.sites import SITE_RULES, Formula, whole_operand
+from pergrad._tracing.views import VIEW_RULES, Context, Piece, Pieces, rule_for, scaled_input
 
 
 @dataclass(eq=False)
@@ -24,7 +23,7 @@ class Site:
       step: the step.
       operand: which of its inputs. None if the parameters enter or leave its control flow in a way
         that cannot be followed or tapped.
-      reading: how to read the gradient there.
+      formula: how to read the gradient there.
       pieces: the parameters in the input.
       loops: the scans around it, outermost first.
       shared_activation: the step's other inputs are the same for all examples.
@@ -32,29 +31,24 @@ class Site:
 
     step: Step
     operand: int | None
-    reading: Reading
-    pieces: View
+    formula: Formula
+    pieces: Pieces
     loops: tuple[Step, ...]
     shared_activation: bool
 
     def use(self, piece: Piece) -> Use:
-        return Use(self.reading.op, self.reading.positions, len(self.loops), piece.layout, piece.corner)
+        return Use(self.formula.op, self.formula.positions, len(self.loops), piece.layout, piece.corner)
 
 
-class Usage(NamedTuple):
-    """The sites of a program, and the values in it that depend on the example."""
-
-    sites: list[Site]
-    varying: set[flow.Node]
-
-
-def find_sites(program: Body, leaves: Sequence[Value], example: Sequence[Value]) -> Usage:
-    """Find every site through which the program's first output has a gradient for `leaves`."""
+def find_sites(
+    program: Body, leaves: Sequence[Value], example: Sequence[Value]
+) -> tuple[list[Site], set[flow.Node]]:
+    """The sites through which the loss has a gradient for `leaves`, and what depends on `example`."""
     follower = _Follower(flow.differentiated(program, program.outputs[0]), flow.downstream(program, example))
     for leaf, value in enumerate(leaves):
         follower.write(value, (Piece(leaf, contiguous(value.shape), (0,) * len(value.shape)),), 0)
     follower.body(program, ())
-    return Usage(follower.sites, follower.varying)
+    return follower.sites, follower.varying
 
 
 @dataclass
@@ -62,14 +56,14 @@ class _Follower:
     live: set[flow.Node]
     varying: set[flow.Node]
     sites: list[Site] = field(default_factory=list)
-    views: dict[Value, tuple[View, int]] = field(default_factory=dict)
+    views: dict[Value, tuple[Pieces, int]] = field(default_factory=dict)
     indices: Indices = field(default_factory=Indices)
 
-    def write(self, value: Value, view: View, depth: int) -> None:
+    def write(self, value: Value, view: Pieces, depth: int) -> None:
         if view and value in self.live and 0 not in value.shape:
             self.views[value] = view, depth
 
-    def read(self, value: Value, loops: tuple[Step, ...]) -> View:
+    def read(self, value: Value, loops: tuple[Step, ...]) -> Pieces:
         """A value from outside a loop is the same at each of its steps."""
         view, depth = self.views.get(value, ((), 0))
         axes = [axis_of(loop.params["length"], 0) for loop in loops[depth:]]
@@ -95,14 +89,15 @@ class _Follower:
         if empty and len(step.outputs) == 1 and step.primitive in (SITE_RULES | VIEW_RULES):
             return
         if (rule := rule_for(step.primitive)) and (followed := rule(step, views, context)):
-            for value, view in zip(step.outputs, followed.outputs, strict=True):
+            for value, view in zip(step.outputs, followed, strict=True):
                 self.write(value, view, len(loops))
-            used = [i for i in used if i == followed.scale]
+            scaled = scaled_input(step, views, context)
+            used = [i for i in used if scaled not in (None, i)]
         for i in used:
             site_rule = SITE_RULES.get(step.primitive)
-            reading = (site_rule and site_rule(step, i)) or whole_operand(step.inputs[i].shape)
+            formula = (site_rule and site_rule(step, i)) or whole_operand(step.inputs[i].shape)
             shared = step not in self.varying
-            self.sites.append(Site(step, i, reading, views[i], loops, shared))
+            self.sites.append(Site(step, i, formula, views[i], loops, shared))
 
     def scan(self, step: Step, loops: tuple[Step, ...]) -> None:
         (body,) = step.bodies

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from pergrad._core.trial import trial
 from pergrad._devices import sharding
 from pergrad._inputs import flax_nnx
 from pergrad._inputs.examples import Batch, old_style_key_advice
 from pergrad._inputs.parameters import Params
 from pergrad._tracing import flow, low_rank, mixing, obstacles
-from pergrad._tracing.collectives import check_collectives
-from pergrad._tracing.program import Body, Step, Value, from_jaxpr
-from pergrad._tracing.source import user_line
+from pergrad._tracing.program import Body, Step, Value, from_jaxpr, user_line
 
 
 class BatchMixingWarning(UserWarning):
@@ -63,16 +62,18 @@ class Loss:
         try:
             jaxpr, (_, aux) = jax.make_jaxpr(call, return_shape=True)(params.leaves, example)
         except (TypeError, ValueError, IndexError) as error:
-            if batch.old_style_keys and "key" in str(error).lower():
-                raise TypeError(f"{self.caller}: {old_style_key_advice(batch.old_style_keys)}") from error
+            if batch.old_style_keys:
+                raise TypeError(
+                    f"{error}\n{self.caller}: {old_style_key_advice(batch.old_style_keys)}"
+                ) from error
             raise
         program, count = from_jaxpr(jaxpr), len(params.leaves)
         self._check_own_keys(program, own_keys)
-        check_collectives(program, jaxpr.effects, params.leaves, batch.columns, self.caller)
+        mixing.check_collectives(program, jaxpr.effects, params.leaves, batch.columns, self.caller)
         if self.keep_batch_dim:
             self._check_mixing(params, batch, mixing.marker_size(from_jaxpr(jaxpr, values_only=True)))
         leaves, inputs = program.inputs[:count], program.inputs[count:]
-        obstacle = obstacles.late_closure(program, leaves, witnesses[0])
+        obstacle = obstacles.find(program, leaves, inputs, witnesses[0])
         low_rank.unmerge(program, leaves, inputs)
         return Traced(
             program, leaves, inputs, jax.tree.structure(aux), lambda *a: jax.tree.leaves(call(*a)), obstacle
@@ -90,11 +91,7 @@ class Loss:
 
     def _scalar(self, loss: Any) -> jax.Array:
         if loss is None or not jax.tree_util.all_leaves([loss]):
-            advice = (
-                "Return (loss, aux), loss first."
-                if self.has_aux
-                else "Pass has_aux=True if it returns (loss, aux)."
-            )
+            advice = "Put the loss first." if self.has_aux else "Pass has_aux=True if it returns (loss, aux)."
             raise TypeError(
                 f"{self.caller}: the loss must be a number, but it is {_describe(loss)}. {advice}"
             )
@@ -131,15 +128,11 @@ class Loss:
         examples = [sharding.one_example(column) for column in batch.columns]
         for i, axis in enumerate(batch.axes):
             examples[i] = sharding.with_axis(examples[i], axis, size)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                program = from_jaxpr(jax.make_jaxpr(call)(params.leaves, examples), values_only=True)
-            leaves, inputs = program.inputs[: len(params.leaves)], program.inputs[len(params.leaves) :]
-            step = mixing.find_mixing(program, leaves, inputs[: len(batch.axes)], size)
-        except Exception:
-            # A loss need not accept any batch but the one that we evaluate it on.
-            return
+        if (jaxpr := trial(jax.make_jaxpr(call), params.leaves, examples)) is None:
+            return  # A loss need not accept any batch but the one that we evaluate it on.
+        program = from_jaxpr(jaxpr, values_only=True)
+        leaves, inputs = program.inputs[: len(params.leaves)], program.inputs[len(params.leaves) :]
+        step = mixing.find_mixing(program, leaves, inputs[: len(batch.axes)], size)
         if step is not None:
             warnings.warn(
                 f"{self.caller}: the loss mixes examples at {user_line(step)} ({step.primitive.name}), as "

@@ -4,6 +4,8 @@ JAX shares one jaxpr between all the calls of a jitted function, and renames val
 boundary. Here a body refers directly to the values around it.
 """
 
+import os
+import sysconfig
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -79,6 +81,11 @@ class Step:
     def is_scan(self) -> bool:
         return bool(self.bodies) and self.primitive is primitives.scan_p
 
+    def bind(self, operands: Sequence[Any]) -> list[Any]:
+        """Evaluate a step that has no bodies."""
+        result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
+        return list(result) if self.primitive.multiple_results else [result]
+
 
 _CALLS = {primitives.jit_p: "jaxpr", primitives.closed_call_p: "call_jaxpr"}
 CUSTOM_CALLS = {primitives.custom_jvp_call_p: "call_jaxpr", primitives.custom_vjp_call_p: "call_jaxpr"}
@@ -147,3 +154,24 @@ class _Inliner:
             step.bodies = [self.body(jaxpr, step.inputs[:shared] + own, callers)]
             step.bodies[0].inputs, step.inputs = own, step.inputs[shared:]
         return step
+
+
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_STANDARD = sysconfig.get_path("stdlib") + os.sep
+_FRAMEWORKS = ("jax", "jaxlib", "jaxtyping", "flax", "optax", "equinox", "haiku", "keras", "chex", "einops")
+
+
+def user_line(step: Step) -> str:
+    """`file:line` of the innermost frame outside JAX, its frameworks and the standard library."""
+    for eqn in (step.eqn, *step.callers):
+        for frame in getattr(eqn.source_info.traceback, "frames", ()):
+            if not _is_library(frame.file_name):
+                return f"{frame.file_name}:{frame.line_num}"
+    return "an unknown line"
+
+
+def _is_library(path: str) -> bool:
+    _, installed, inside = path.rpartition("-packages" + os.sep)
+    if installed and inside.split(os.sep)[0] in _FRAMEWORKS:
+        return True
+    return path.startswith((_OURS, "<frozen")) or (path.startswith(_STANDARD) and not installed)

@@ -19,7 +19,7 @@ from pergrad._core.uses import Conv, Gather, Labels, Matmul
 from pergrad._tracing.program import Step
 
 
-class Reading(NamedTuple):
+class Formula(NamedTuple):
     """How to read a site.
 
     Attributes:
@@ -35,21 +35,21 @@ class Reading(NamedTuple):
     on_operand: bool = False
 
 
-Rule = Callable[[Step, int], Reading | None]
-SITE_RULES: dict[Primitive, Rule] = {}
+SiteRule = Callable[[Step, int], Formula | None]
+SITE_RULES: dict[Primitive, SiteRule] = {}
 
 
-def site(primitive: Primitive) -> Callable[[Rule], Rule]:
-    def register(rule: Rule) -> Rule:
+def site(primitive: Primitive) -> Callable[[SiteRule], SiteRule]:
+    def register(rule: SiteRule) -> SiteRule:
         SITE_RULES[primitive] = rule
         return rule
 
     return register
 
 
-def whole_operand(shape: Shape) -> Reading:
-    """The reading of any use: backpropagation forms the operand's gradient."""
-    return Reading(Gather((), tuple(range(len(shape)))), 1, lambda _: jnp.zeros(0, jnp.int32), True)
+def whole_operand(shape: Shape) -> Formula:
+    """The formula of any use: backpropagation forms the operand's gradient."""
+    return Formula(Gather((), tuple(range(len(shape)))), 1, lambda _: jnp.zeros(0, jnp.int32), True)
 
 
 def _all_real_or_all_complex(step: Step) -> bool:
@@ -58,7 +58,7 @@ def _all_real_or_all_complex(step: Step) -> bool:
 
 
 @site(lax.dot_general_p)
-def _matmul(step: Step, weight: int) -> Reading | None:
+def _matmul(step: Step, weight: int) -> Formula | None:
     if not _all_real_or_all_complex(step):
         return None
     contracted, batch = step.params["dimension_numbers"]
@@ -76,22 +76,22 @@ def _matmul(step: Step, weight: int) -> Reading | None:
         x = inputs[other]
         return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(step.outputs[0].aval.dtype)
 
-    return Reading(Matmul(activation, cotangent), prod(shape[t] for t in positions), factor)
+    return Formula(Matmul(activation, cotangent), prod(shape[t] for t in positions), factor)
 
 
 @site(lax.conv_general_dilated_p)
-def _convolution(step: Step, weight: int) -> Reading | None:
+def _convolution(step: Step, weight: int) -> Formula | None:
     params, shape = step.params, step.outputs[0].shape
     if weight != 1 or params["batch_group_count"] != 1 or not params["window_strides"]:
         return None
     if not _all_real_or_all_complex(step):
         return None
     op = Conv(step.inputs[1].shape, *(params[name] for name in Conv._fields[1:]))
-    return Reading(op, prod(shape) // shape[op.dimension_numbers.out_spec[1]], lambda x: x[0])
+    return Formula(op, prod(shape) // shape[op.dimension_numbers.out_spec[1]], lambda x: x[0])
 
 
 @site(lax.gather_p)
-def _gather(step: Step, table: int) -> Reading | None:
+def _gather(step: Step, table: int) -> Formula | None:
     numbers, sizes, mode = (step.params[name] for name in ("dimension_numbers", "slice_sizes", "mode"))
     modes = lax.GatherScatterMode
     if mode not in (modes.CLIP, modes.FILL_OR_DROP, modes.PROMISE_IN_BOUNDS):
@@ -119,7 +119,7 @@ def _gather(step: Step, table: int) -> Reading | None:
 
 
 @site(lax.dynamic_slice_p)
-def _dynamic_slice(step: Step, table: int) -> Reading | None:
+def _dynamic_slice(step: Step, table: int) -> Formula | None:
     shape, result = step.inputs[0].shape, step.outputs[0].shape
 
     def starts(inputs: Sequence[jax.Array]) -> tuple[dict[int, jax.Array], jax.Array]:
@@ -134,7 +134,7 @@ def _lookup(
     result: Shape,
     windows: dict[int, int],
     starts: Callable[[Sequence[jax.Array]], tuple[dict[int, jax.Array], jax.Array]],
-) -> Reading:
+) -> Formula:
     """`windows` maps the axes of the table that the result keeps to the result's axes."""
     features = {kept: axis for axis, kept in windows.items() if result[kept] == shape[axis] > 1}
     indexed = tuple(axis for axis in range(len(shape)) if axis not in features.values())
@@ -152,7 +152,7 @@ def _lookup(
     if not indexed:
         # The one window is the whole table, so a new axis of size 1 would be needed to drop it.
         return whole_operand(shape)
-    return Reading(Gather(indexed, cotangent), prod(positions), coordinates)
+    return Formula(Gather(indexed, cotangent), prod(positions), coordinates)
 
 
 def _clamp(index: jax.Array, highest: int) -> jax.Array:

@@ -47,7 +47,7 @@ class Piece(NamedTuple):
         return self._replace(layout=self.layout._replace(offset=self.layout.offset + by))
 
 
-View = tuple[Piece, ...]
+Pieces = tuple[Piece, ...]
 """The pieces whose sum is the part of an array that depends on parameters through views."""
 
 
@@ -64,27 +64,20 @@ class Context:
         return len(self.loops)
 
 
-class Followed(NamedTuple):
-    """The views of a step's outputs, and the input, if any, that served as a scale instead."""
-
-    outputs: Sequence[View]
-    scale: int | None = None
-
-
-Rule = Callable[[Step, Sequence[View], Context], Followed | None]
+ViewRule = Callable[[Step, Sequence[Pieces], Context], Sequence[Pieces] | None]
 PieceRule = Callable[[Step, Piece, Context], Sequence[Piece] | None]
-VIEW_RULES: dict[Primitive, Rule] = {}
+VIEW_RULES: dict[Primitive, ViewRule] = {}
 
 _MOST_PIECES = 1024
 """Adding views to themselves doubles their pieces, so there has to be an end."""
 
 
-def rule_for(primitive: Primitive) -> Rule | None:
+def rule_for(primitive: Primitive) -> ViewRule | None:
     return _identity if compat.is_reshard(primitive) else VIEW_RULES.get(primitive)
 
 
-def view(*handled: Primitive) -> Callable[[Rule], Rule]:
-    def register(rule: Rule) -> Rule:
+def view(*handled: Primitive) -> Callable[[ViewRule], ViewRule]:
+    def register(rule: ViewRule) -> ViewRule:
         VIEW_RULES.update(dict.fromkeys(handled, rule))
         return rule
 
@@ -96,16 +89,16 @@ def piecewise(*handled: Primitive) -> Callable[[PieceRule], PieceRule]:
 
     def register(rule: PieceRule) -> PieceRule:
         @view(*handled)
-        def each_piece(step: Step, views: Sequence[View], context: Context) -> Followed | None:
+        def each_piece(step: Step, views: Sequence[Pieces], context: Context) -> Sequence[Pieces] | None:
             mapped = _gather([rule(step, piece, context) for piece in views[0]])
-            return None if mapped is None or any(views[1:]) else Followed([mapped])
+            return None if mapped is None or any(views[1:]) else [mapped]
 
         return rule
 
     return register
 
 
-def _gather(results: Sequence[Sequence[Piece] | None]) -> View | None:
+def _gather(results: Sequence[Sequence[Piece] | None]) -> Pieces | None:
     pieces = tuple(piece for result in results for piece in result or ())
     return None if None in results or len(pieces) > _MOST_PIECES else pieces
 
@@ -120,8 +113,8 @@ def _keeps_gradient(before: Value, after: Value) -> bool:
 
 
 @view(lax.copy_p, lax.sharding_constraint_p, lax.device_put_p, primitives.name_p, lax.optimization_barrier_p)
-def _identity(step: Step, views: Sequence[View], context: Context) -> Followed | None:
-    return Followed(views)
+def _identity(step: Step, views: Sequence[Pieces], context: Context) -> Sequence[Pieces] | None:
+    return views
 
 
 @piecewise(lax.convert_element_type_p)
@@ -134,28 +127,33 @@ def _negate(step: Step, piece: Piece, context: Context) -> Sequence[Piece] | Non
     return [piece._replace(sign=-piece.sign)]
 
 
-@view(lax.mul_p, lax.div_p)
-def _scale(step: Step, views: Sequence[View], context: Context) -> Followed | None:
-    (output,) = step.outputs
-    for i in (0, 1) if step.primitive is lax.mul_p else (0,):
-        array, scalar = step.inputs[i], step.inputs[1 - i]
+def scaled_input(step: Step, views: Sequence[Pieces], context: Context) -> int | None:
+    """The input with pieces that a product or a quotient scales by a shared scalar."""
+    for i in {lax.mul_p: (0, 1), lax.div_p: (0,)}.get(step.primitive, ()):
+        array, scalar, output = step.inputs[i], step.inputs[1 - i], step.outputs[0]
         constant = prod(scalar.shape) == 1 and scalar not in context.varying
         if views[i] and constant and array.shape == output.shape and _keeps_gradient(array, output):
-            scale = (scalar, 1 if step.primitive is lax.mul_p else -1)
-            scaled = tuple(piece._replace(scales=(*piece.scales, scale)) for piece in views[i])
-            return Followed([scaled], 1 - i)
+            return i
     return None
 
 
+@view(lax.mul_p, lax.div_p)
+def _scale(step: Step, views: Sequence[Pieces], context: Context) -> Sequence[Pieces] | None:
+    if (i := scaled_input(step, views, context)) is None:
+        return None
+    scale = (step.inputs[1 - i], 1 if step.primitive is lax.mul_p else -1)
+    return [tuple(piece._replace(scales=(*piece.scales, scale)) for piece in views[i])]
+
+
 @view(lax.add_p, lax.sub_p, primitives.add_jaxvals_p)
-def _add(step: Step, views: Sequence[View], context: Context) -> Followed | None:
+def _add(step: Step, views: Sequence[Pieces], context: Context) -> Sequence[Pieces] | None:
     (output,) = step.outputs
     broadcast = any(v and value.shape != output.shape for v, value in zip(views, step.inputs, strict=True))
     if broadcast or output in context.varying:
         return None
     sign = -1 if step.primitive is lax.sub_p else 1
     pieces = _gather([views[0], [piece._replace(sign=sign * piece.sign) for piece in views[1]]])
-    return None if pieces is None else Followed([pieces])
+    return None if pieces is None else [pieces]
 
 
 @piecewise(lax.transpose_p)
@@ -288,7 +286,7 @@ def _move_with_loops(piece: Piece, axis: int, increments: Sequence[int], loops: 
 
 
 @view(lax.split_p, compat.unstack_p)
-def _split(step: Step, views: Sequence[View], context: Context) -> Followed | None:
+def _split(step: Step, views: Sequence[Pieces], context: Context) -> Sequence[Pieces] | None:
     axis, unstack = context.depth + step.params["axis"], step.primitive is compat.unstack_p
     sizes = [1] * len(step.outputs) if unstack else step.params["sizes"]
     outputs = []
@@ -296,11 +294,11 @@ def _split(step: Step, views: Sequence[View], context: Context) -> Followed | No
         if (pieces := _gather([_window(piece, axis, [start], [size]) for piece in views[0]])) is None:
             return None
         outputs.append(tuple(p.spliced(axis, axis + 1, [], []) for p in pieces) if unstack else pieces)
-    return Followed(outputs)
+    return outputs
 
 
 @view(lax.concatenate_p, compat.stack_p)
-def _concatenate(step: Step, views: Sequence[View], context: Context) -> Followed | None:
+def _concatenate(step: Step, views: Sequence[Pieces], context: Context) -> Sequence[Pieces] | None:
     if step.outputs[0] in context.varying:
         return None
     stack = step.primitive is compat.stack_p
@@ -313,4 +311,4 @@ def _concatenate(step: Step, views: Sequence[View], context: Context) -> Followe
             )
         start += 1 if stack else value.shape[dimension]
     joined = _gather([pieces])
-    return None if joined is None else Followed([joined])
+    return None if joined is None else [joined]

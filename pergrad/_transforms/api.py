@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from pergrad._backward.run import Result
+from pergrad._backward.run import PassOutput
 from pergrad._core.dense import Probe
 from pergrad._core.numerics import joint_norm
 from pergrad._inputs.parameters import Params
 from pergrad._privacy import rules
-from pergrad._transforms.call import Problem, Transform
-from pergrad._transforms.microbatch import in_microbatches
+from pergrad._transforms.call import Call, Transform
 
 
 class Stats(NamedTuple):
@@ -64,12 +63,8 @@ def grad_norms(
     """
     transform = Transform("grad_norms", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
 
-    def solver(problem: Problem) -> Stats:
-        def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[None, Stats]:
-            return None, _stats(problem.params, problem.backward.factored(columns, weights))
-
-        size = microbatch_size or problem.fastest_microbatch()
-        return problem.home.rows(in_microbatches(run, problem.columns, problem.weights, size)[1])
+    def solver(call: Call) -> Stats:
+        return call.run(lambda *batch: ([], _stats(call.params, call.backward.factored(*batch))))[1]
 
     return transform.applying(solver)
 
@@ -104,12 +99,14 @@ def grad(
       >>> print(summed)
       [1.  0.5]
     """
-    transform = Transform("grad", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
+    transform = Transform(
+        "grad", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, rules.is_ours(rescale)
+    )
     if rescale is not None:
         rules.check_rule(rescale, "grad")
 
-    def solver(problem: Problem) -> tuple[Any, Stats]:
-        params, backward = problem.params, problem.backward
+    def solver(call: Call) -> tuple[Any, Stats]:
+        params, backward = call.params, call.backward
 
         def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[list[jax.Array], Stats]:
             result = backward.factored(columns, weights)
@@ -120,9 +117,8 @@ def grad(
                 totals = [g.total(c) for g, c in zip(result.grads, coefficients, strict=True)]
             return totals, _stats(params, result)
 
-        size = microbatch_size or (problem.fastest_microbatch() if rules.is_ours(rescale) else None)
-        totals, stats = in_microbatches(run, problem.columns, problem.weights, size)
-        return params.like(problem.home.like_params(totals)), problem.home.rows(stats)
+        totals, stats = call.run(run)
+        return params.like(totals), stats
 
     return transform.applying(solver)
 
@@ -142,17 +138,17 @@ def per_example_grads(
     """
     transform = Transform("per_example_grads", loss_fn, in_axes, keep_batch_dim, has_aux)
 
-    def solver(problem: Problem) -> tuple[Any, Stats]:
-        def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[None, Result]:
-            return None, problem.backward.factored(columns, weights)
+    def solver(call: Call) -> tuple[Any, Stats]:
+        def run(columns: Sequence[jax.Array], weights: jax.Array) -> Any:
+            output = call.backward.factored(columns, weights)
+            return [], (call.params.like(output.grads), _stats(call.params, output))
 
-        _, result = in_microbatches(run, problem.columns, problem.weights, problem.fastest_microbatch())
-        return problem.home.rows((problem.params.like(result.grads), _stats(problem.params, result)))
+        return call.run(run)[1]
 
     return transform.applying(solver)
 
 
-def _stats(params: Params, result: Result) -> Stats:
+def _stats(params: Params, result: PassOutput) -> Stats:
     norms = [grads.norm for grads in result.grads]
     dense = {path: g.probe() for path, g in zip(params.paths, result.grads, strict=True) if g.has_probe}
     return Stats(result.loss, joint_norm(norms), params.like([n**2 for n in norms]), dense, result.aux)

@@ -1,7 +1,7 @@
 """From a call of a transformed loss to a backward pass that is ready to run."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, NamedTuple, TypeVar
@@ -9,42 +9,64 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AbstractMesh
 
+from pergrad._backward.plan import rows_and_bytes
 from pergrad._backward.run import Backward
-from pergrad._devices import cpu_microbatch, meshes, sharding
+from pergrad._core.trial import trial
+from pergrad._devices import cpu, meshes, sharding
 from pergrad._inputs import examples, flax_nnx, parameters
-from pergrad._tracing import obstacles
 from pergrad._tracing.loss import Loss
-from pergrad._tracing.source import user_line
+from pergrad._tracing.program import user_line
+from pergrad._transforms.microbatch import Pass, in_microbatches
 
 _WARN_ABOVE_BYTES = 2**30
 
-Result = TypeVar("Result")
+T = TypeVar("T")
 
 
-class Problem(NamedTuple):
-    """One call: the parameters, the examples with their weights, and the pass over them."""
+class Call(NamedTuple):
+    """One call, ready to run on `microbatch` examples at a time.
+
+    Results go back to the caller's `mesh`, where the leaves of `params` are `originals` and the examples
+    are sharded by `examples`.
+    """
 
     params: parameters.Params
     columns: list[jax.Array]
     weights: jax.Array
     backward: Backward
-    home: meshes.Home
+    microbatch: int
+    mesh: AbstractMesh
+    originals: Sequence[jax.Array]
+    examples: jax.P
 
-    def fastest_microbatch(self) -> int | None:
-        return cpu_microbatch.choose(self.backward.usage.sites, self.params.leaves, self.columns)
+    def run(self, one_pass: Pass) -> tuple[list[jax.Array], Any]:
+        """Run a pass on every microbatch. Its sums, if it has any, come back typed like the parameters."""
+        totals, rows = in_microbatches(one_pass, self.columns, self.weights, self.microbatch)
+        pairs = [
+            (meshes.bring_back(x, self.mesh, sharding.spec_of(w)), w)
+            for x, w in zip(totals, self.originals, strict=False)
+        ]
+        rows = meshes.bring_back(rows, self.mesh, self.examples)
+        with jax.sharding.use_abstract_mesh(self.mesh):
+            return [sharding.alike(x.astype(w.dtype), w) for x, w in pairs], rows
 
 
 @dataclass(frozen=True)
 class Transform:
-    """A loss and the options that all the transforms share. `name` is the transform's."""
+    """A loss and the options that all the transforms share. `name` is the transform's.
+
+    With `may_split`, a CPU chooses a microbatch where the user gave none.
+    """
 
     name: str
     loss_fn: Callable[..., Any]
-    in_axes: Any
-    keep_batch_dim: bool
-    has_aux: bool
+    in_axes: Any = 0
+    keep_batch_dim: bool = True
+    has_aux: bool = False
     microbatch_size: int | None = None
+    may_split: bool = True
     _warned: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -60,83 +82,60 @@ class Transform:
                 f"{self.name}: microbatch_size is {size!r}. Pass a positive Python integer, or None."
             )
 
-    def applying(self, solver: Callable[[Problem], Result]) -> Callable[..., Result]:
+    def applying(self, solver: Callable[[Call], T]) -> Callable[..., T]:
         """The function that users call."""
 
-        def transformed(params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any) -> Result:
-            args, kwargs = (
-                tuple(map(flax_nnx.fork_rngs, args)),
-                {k: flax_nnx.fork_rngs(v) for k, v in kwargs.items()},
-            )
+        def transformed(params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any) -> T:
+            fork = flax_nnx.fork_rngs
+            args, kwargs = tuple(map(fork, args)), {name: fork(x) for name, x in kwargs.items()}
             return self.solve(solver, params, args, kwargs, example_weights)
 
         return transformed
 
-    def solve(
-        self,
-        solver: Callable[[Problem], Result],
-        params: Any,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        example_weights: Any,
-    ) -> Result:
-        """Set up one call, and hand it to `solver` on a mesh where it can run."""
+    def solve(self, solver: Callable[[Call], T], *arguments: Any) -> T:
+        """Hand `(params, args, kwargs, example_weights)` to `solver`, on a mesh where it can run."""
+        params, batch, weights = self._take_apart(lambda x: x, *arguments)
+        mesh, spec = (
+            sharding.mesh_of([params.leaves, batch.columns]),
+            sharding.explicit_examples(batch.columns),
+        )
+        home = mesh, params.leaves, spec
 
-        def take_apart(move: Callable[[Any], Any]) -> tuple[parameters.Params, examples.Batch, jax.Array]:
-            split = parameters.split(params, self.name, move)
-            batch = examples.split(args, kwargs, self.in_axes, self.name, move)
-            weights = jnp.ones(batch.size, jnp.float32) if example_weights is None else move(example_weights)
-            return (
-                split,
-                batch,
-                examples.check_weights(weights, batch.size, f"{self.name}: example_weights"),
-            )
-
-        split, batch, weights = take_apart(lambda x: x)
-        mesh = sharding.mesh_of([split.leaves, batch.columns])
-        home = meshes.Home(mesh, split.leaves, sharding.explicit_examples(batch.columns))
-        try:
+        def fits() -> None:
             with jax.sharding.use_abstract_mesh(mesh):
-                return self._run(solver, split, batch, weights, home)
-        except Exception as error:
-            if isinstance(error, Warning) or not any(home.examples):
-                raise
-            error.add_note(
-                f"{self.name}: trying again with the examples sharded automatically. For that, the loss "
-                "must name mesh axes by a PartitionSpec, and must not close over JAX arrays."
-            )
-            with meshes.stand_in(mesh, home.examples):
-                return self._run(solver, *take_apart(meshes.move), home)
+                solver(replace(self, _warned=set())._prepare(params, batch, weights, *home))
 
-    def _run(
-        self,
-        solver: Callable[[Problem], Result],
-        params: parameters.Params,
-        batch: examples.Batch,
-        weights: jax.Array,
-        home: meshes.Home,
-    ) -> Result:
+        if not any(spec) or trial(jax.make_jaxpr(fits)) is not None:
+            with jax.sharding.use_abstract_mesh(mesh):
+                return solver(self._prepare(params, batch, weights, *home))
+        with meshes.stand_in(mesh, spec):
+            return solver(self._prepare(*self._take_apart(meshes.move, *arguments), *home))
+
+    def _take_apart(
+        self, move: Callable[[Any], Any], params: Any, args: Any, kwargs: Any, weights: Any
+    ) -> tuple[parameters.Params, examples.Batch, jax.Array]:
+        split = parameters.split(params, self.name, move)
+        batch = examples.split(args, kwargs, self.in_axes, self.name, move)
+        weights = jnp.ones(batch.size, jnp.float32) if weights is None else move(weights)
+        return split, batch, examples.check_weights(weights, batch.size, f"{self.name}: example_weights")
+
+    def _prepare(
+        self, params: parameters.Params, batch: examples.Batch, weights: jax.Array, *home: Any
+    ) -> Call:
         *columns, weights = sharding.align([*batch.columns, weights])
         # Under shard_map, the gradient of a replicated parameter is summed over the devices, which
         # would add different examples together. That of a varying one is not.
         devices = sharding.varying_axes(columns)
         params = replace(params, leaves=[sharding.vary(x, devices) for x in params.leaves])
         loss = Loss(self.loss_fn, self.keep_batch_dim, self.has_aux, self.name)
-        traced = loss.trace(params, replace(batch, columns=columns))
-
-        def attempt(backward: Backward) -> Result:
-            self._warn_of_size(params, backward, self.examples_at_once(batch.size))
-            return solver(Problem(params, columns, weights, backward, home))
-
-        try:
-            return attempt(Backward(traced, params, traced.obstacle))
-        except Exception as error:
-            if traced.obstacle or (obstacle := obstacles.behind(traced.program, error)) is None:
-                raise
-        return attempt(Backward(traced, params, obstacle))
-
-    def examples_at_once(self, size: int) -> int:
-        return min(size, self.microbatch_size or size)
+        backward = Backward(loss.trace(params, replace(batch, columns=columns)), params)
+        size = self.microbatch_size
+        if size is None and self.may_split:
+            load = rows_and_bytes(backward.sites, backward.traced.leaves)
+            size = cpu.microbatch(batch.size, *load, [*params.leaves, *columns])
+        size = min(size or batch.size, batch.size)
+        self._warn_of_size(params, backward, size)
+        return Call(params, columns, weights, backward, size, *home)
 
     def _warn_of_size(self, params: parameters.Params, backward: Backward, examples: int) -> None:
         for path, leaf, plan in zip(params.paths, backward.leaves, backward.plans, strict=True):
@@ -149,5 +148,5 @@ class Transform:
                     f"{user_line(plan.stopped_by)}. The result is still exact. To save the memory, move "
                     "that use out of the loss (weight decay belongs in optax.add_decayed_weights), wrap "
                     "it in stop_gradient, or pass microbatch_size to grad or grad_norms.",
-                    stacklevel=6,
+                    stacklevel=5,
                 )

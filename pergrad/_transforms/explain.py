@@ -3,17 +3,16 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 from jax.typing import ArrayLike
 
-from pergrad._tracing.source import user_line
-from pergrad._transforms.call import Problem, Transform
+from pergrad._tracing.program import user_line
+from pergrad._transforms.call import Call, Transform
 
 
-class Row(NamedTuple):
+class ReportRow(NamedTuple):
     """One parameter.
 
     Attributes:
@@ -38,9 +37,9 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """A `Row` for each parameter, and the number of `examples` that their bytes are for."""
+    """A `ReportRow` for each parameter, and the number of `examples` that their bytes are for."""
 
-    rows: tuple[Row, ...]
+    rows: tuple[ReportRow, ...]
     examples: int
 
     def __repr__(self) -> str:
@@ -81,7 +80,9 @@ def explain(
       A function `(params, *args, **kwargs) -> report`. The report prints as a table, and has the
       same data in `.rows`.
     """
-    transform = Transform("explain", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
+    transform = Transform(
+        "explain", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, may_split=False
+    )
 
     def report(params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any) -> Report:
         leaves, tree = jax.tree.flatten((params, args, kwargs, example_weights))
@@ -90,8 +91,8 @@ def explain(
 
         def trace(tracers: dict[int, Any]) -> None:
             given = jax.tree.unflatten(tree, [tracers.get(i, x) for i, x in enumerate(leaves)])
-            call = given if abstract else (params, args, kwargs, example_weights)
-            reports.append(transform.solve(partial(_report, transform), *call))
+            arguments = given if abstract else (params, args, kwargs, example_weights)
+            reports.append(transform.solve(_report, *arguments))
 
         jax.eval_shape(trace, abstract)
         return reports[0]
@@ -99,16 +100,16 @@ def explain(
     return report
 
 
-def _report(transform: Transform, problem: Problem) -> Report:
-    params, columns, weights, backward, _ = problem
-    examples, rows = transform.examples_at_once(len(weights)), []
+def _report(call: Call) -> Report:
+    params, columns, weights, backward, examples, *_ = call
+    rows = []
     grads = backward.factored(columns, weights).grads
     for path, leaf, plan, factored in zip(params.paths, backward.leaves, backward.plans, grads, strict=True):
-        held = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves([h.parts for h in factored.held]))
+        held = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves([h.terms for h in factored.held]))
         step = plan.stopped_by
         counted = leaf.blocks and not plan.formed and step is None
         rows.append(
-            Row(
+            ReportRow(
                 path=path,
                 shape=leaf.shape,
                 method=leaf.method,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._backward import transport
+from pergrad._backward.probes import result_types, zeros
 from pergrad._devices import sharding
 
 Pass = Callable[[Sequence[jax.Array], jax.Array], tuple[Any, Any]]
@@ -15,7 +15,7 @@ Pass = Callable[[Sequence[jax.Array], jax.Array], tuple[Any, Any]]
 
 
 def in_microbatches(
-    run: Pass, columns: Sequence[jax.Array], weights: jax.Array, size: int | None
+    run: Pass, columns: Sequence[jax.Array], weights: jax.Array, size: int
 ) -> tuple[Any, Any]:
     """`run` on the whole batch, with at most `size` examples at a time.
 
@@ -23,7 +23,7 @@ def in_microbatches(
     every device of a data-parallel batch, and no example moves.
     """
     m = len(weights)
-    if size is None or size >= m:
+    if size >= m:
         return run(columns, weights)
     examples = sharding.example_spec(weights)
     size = sharding.fit(size, weights)
@@ -49,7 +49,7 @@ def in_microbatches(
         return jax.tree.map(jnp.add, totals, more), rows
 
     steps = jnp.arange(count)
-    totals, rows = lax.scan(step, transport.zeros(transport.result_types(microbatch, steps[0])[0]), steps)
+    totals, rows = lax.scan(step, zeros(result_types(microbatch, steps[0])[0]), steps)
 
     def in_order(x: jax.Array) -> jax.Array:
         return jnp.moveaxis(x, 0, 1).reshape(size * count, *x.shape[2:])[:m]

@@ -9,7 +9,7 @@ from jax import lax
 
 import pergrad
 from benchmarks import workloads
-from pergrad._devices import cpu_microbatch
+from pergrad._devices import cpu
 from tests import reference
 from tests.models import every_method
 from tests.reference import assert_close, check, memory, normal, weight
@@ -29,7 +29,7 @@ def one_device():
 @pytest.fixture
 def everything_is_long(monkeypatch):
     for name, value in {"_LONG": 0, "_ROWS": 0, "_BYTES": 1}.items():
-        monkeypatch.setattr(cpu_microbatch, name, value)
+        monkeypatch.setattr(cpu, name, value)
 
 
 @pytest.mark.parametrize("split", [False, True])

@@ -1,7 +1,7 @@
 """Common coordinates for the uses that overlap in a parameter.
 
-Uses may transpose, reshape and slice a parameter differently. A frame cuts the parameter into axes,
-the atoms, fine enough that every use is a box of whole atoms. Cross terms are then plain einsums.
+Uses may transpose, reshape and slice a parameter differently. A block cuts the parameter into axes,
+the dims, fine enough that every use is a box of whole dims. Cross located are then plain einsums.
 """
 
 from collections.abc import Sequence
@@ -15,25 +15,25 @@ from jax import lax
 from pergrad._core.layout import Layout, Run, Shape, axis_of
 from pergrad._core.uses import Labels, Use
 
-Atoms = tuple[int, ...]
+Dims = tuple[int, ...]
 
 
 class Digit(NamedTuple):
-    """A stretch of an operand's axis that runs along one atom, or (None) repeats an element."""
+    """A stretch of an operand's axis that runs along one dim, or (None) repeats an element."""
 
-    atom: int | None
+    dim: int | None
     size: int
     flipped: bool
 
 
 class Box(NamedTuple):
-    """A range along each atom of a frame."""
+    """A range along each dim of a block."""
 
     start: Shape
     shape: Shape
 
-    def size(self, atoms: Sequence[int]) -> int:
-        return prod(self.shape[atom] for atom in atoms)
+    def size(self, dims: Sequence[int]) -> int:
+        return prod(self.shape[dim] for dim in dims)
 
     def overlap(self, other: "Box") -> "Box | None":
         start = tuple(map(max, self.start, other.start))
@@ -51,20 +51,20 @@ def bounding(boxes: Sequence[Box]) -> Box:
     return Box(start, tuple(b - a for a, b in zip(start, stop, strict=True)))
 
 
-class Term(NamedTuple):
-    """A use in the coordinates of a frame: the digits of each axis of its layout, and its box."""
+class PlacedUse(NamedTuple):
+    """A use in the coordinates of a block: the digits of each axis of its layout, and its box."""
 
     use: Use
     digits: tuple[tuple[Digit, ...], ...]
     box: Box
 
-    def atoms(self, axes: Sequence[int]) -> Atoms:
-        found = (digit.atom for axis in axes if axis >= 0 for digit in self.digits[axis])
-        return tuple(sorted(atom for atom in found if atom is not None))
+    def dims(self, axes: Sequence[int]) -> Dims:
+        found = (digit.dim for axis in axes if axis >= 0 for digit in self.digits[axis])
+        return tuple(sorted(dim for dim in found if dim is not None))
 
     def repeats(self, axes: Sequence[int]) -> int:
         """How many times `axes` read each element."""
-        return prod(d.size for axis in axes if axis >= 0 for d in self.digits[axis] if d.atom is None)
+        return prod(d.size for axis in axes if axis >= 0 for d in self.digits[axis] if d.dim is None)
 
     def with_loops(self, labels: Labels) -> Labels:
         """The labels of a factor once the loops' axes lead it."""
@@ -72,23 +72,23 @@ class Term(NamedTuple):
         return (*range(loops), *(label + loops if label >= 0 else label for label in labels))
 
 
-def common_frame(uses: Sequence[Use]) -> tuple[Layout, tuple[Term, ...]] | None:
-    """The smallest frame that holds `uses`, as a layout with one axis per atom; None if none does."""
+def common_dims(uses: Sequence[Use]) -> tuple[Layout, tuple[PlacedUse, ...]] | None:
+    """The smallest region that holds `uses`, as a layout with one axis per dim; None if none does."""
     strides = sorted({abs(run.stride) for use in uses for run in use.layout.runs} - {0} | {1})[::-1]
     for origin in (0, min(use.layout.start for use in uses)):
-        terms = [term for use in uses if (term := _locate(use, strides, origin))]
-        if len(terms) < len(uses):
+        located = [placed for use in uses if (placed := _locate(use, strides, origin))]
+        if len(located) < len(uses):
             return None
-        whole = bounding([term.box for term in terms])
+        whole = bounding([placed.box for placed in located])
         offset = origin + sum(i * stride for i, stride in zip(whole.start, strides, strict=True))
-        kept = [atom for atom, n in enumerate(whole.shape) if n > 1]
-        frame = Layout(offset, tuple(axis_of(whole.shape[atom], strides[atom]) for atom in kept))
-        if frame.is_nested:
-            return frame, tuple(_renumber(term, kept, whole) for term in terms)
+        kept = [dim for dim, n in enumerate(whole.shape) if n > 1]
+        region = Layout(offset, tuple(axis_of(whole.shape[dim], strides[dim]) for dim in kept))
+        if region.is_nested:
+            return region, tuple(_renumber(placed, kept, whole) for placed in located)
     return None
 
 
-def _locate(use: Use, strides: Sequence[int], origin: int) -> Term | None:
+def _locate(use: Use, strides: Sequence[int], origin: int) -> PlacedUse | None:
     digits: list[tuple[Digit, ...]] = []
     shape = [1] * len(strides)
     for axis in use.layout.axes:
@@ -97,40 +97,40 @@ def _locate(use: Use, strides: Sequence[int], origin: int) -> Term | None:
             if (cut := _cut(run, strides)) is None:
                 return None
             digits[-1] += cut
-    for atom, size, _ in (digit for axis in digits for digit in axis):
-        if atom is not None:
-            if shape[atom] > 1:
+    for dim, size, _ in (digit for axis in digits for digit in axis):
+        if dim is not None:
+            if shape[dim] > 1:
                 return None
-            shape[atom] = size
+            shape[dim] = size
     start, rest = [], use.layout.start - origin
     for stride in strides:
         start.append(rest // stride)
         rest %= stride
-    return Term(use, tuple(digits), Box(tuple(start), tuple(shape)))
+    return PlacedUse(use, tuple(digits), Box(tuple(start), tuple(shape)))
 
 
 def _cut(run: Run, strides: Sequence[int]) -> tuple[Digit, ...] | None:
-    """Split a run where it passes into a coarser atom."""
+    """Split a run where it passes into a coarser dim."""
     if run.stride == 0:
         return (Digit(None, run.size, False),)
-    size, atom, flipped = run.size, strides.index(abs(run.stride)), run.stride < 0
+    size, dim, flipped = run.size, strides.index(abs(run.stride)), run.stride < 0
     digits: tuple[Digit, ...] = ()
-    while atom > 0 and (size - 1) * strides[atom] >= strides[atom - 1]:
-        radix, uneven = divmod(strides[atom - 1], strides[atom])
+    while dim > 0 and (size - 1) * strides[dim] >= strides[dim - 1]:
+        radix, uneven = divmod(strides[dim - 1], strides[dim])
         if uneven or size % radix:
             return None
-        digits = (Digit(atom, radix, flipped), *digits)
-        size, atom = size // radix, atom - 1
-    return (Digit(atom, size, flipped), *digits)
+        digits = (Digit(dim, radix, flipped), *digits)
+        size, dim = size // radix, dim - 1
+    return (Digit(dim, size, flipped), *digits)
 
 
-def _renumber(term: Term, kept: list[int], whole: Box) -> Term:
+def _renumber(placed: PlacedUse, kept: list[int], whole: Box) -> PlacedUse:
     digits = tuple(
-        tuple(d if d.atom is None else d._replace(atom=kept.index(d.atom)) for d in axis)
-        for axis in term.digits
+        tuple(d if d.dim is None else d._replace(dim=kept.index(d.dim)) for d in axis)
+        for axis in placed.digits
     )
-    start = tuple(term.box.start[atom] - whole.start[atom] for atom in kept)
-    return Term(term.use, digits, Box(start, tuple(term.box.shape[atom] for atom in kept)))
+    start = tuple(placed.box.start[dim] - whole.start[dim] for dim in kept)
+    return PlacedUse(placed.use, digits, Box(start, tuple(placed.box.shape[dim] for dim in kept)))
 
 
 def trim(x: jax.Array, labels: Labels, use: Use) -> jax.Array:
@@ -141,23 +141,23 @@ def trim(x: jax.Array, labels: Labels, use: Use) -> jax.Array:
     return x
 
 
-def to_atoms(x: jax.Array, labels: Labels, term: Term, shared: Labels = ()) -> jax.Array:
-    """`[m, *labels] -> [m, T, *atoms]`.
+def to_dims(x: jax.Array, labels: Labels, placed: PlacedUse, shared: Labels = ()) -> jax.Array:
+    """`[m, *labels] -> [m, T, *dims]`.
 
     Where a `shared` axis (one that the other factor has too) repeats an element, its steps join the
     positions. Along any other axis they are summed.
     """
     shape, flipped, summed = [len(x)], [], []
     positions: list[tuple[int, int]] = []
-    atoms: list[tuple[int, int]] = []
+    dims: list[tuple[int, int]] = []
     for label, extent in zip(labels, x.shape[1:], strict=True):
-        for digit in term.digits[label] if label >= 0 else [Digit(None, extent, False)]:
+        for digit in placed.digits[label] if label >= 0 else [Digit(None, extent, False)]:
             axis = len(shape)
             shape.append(digit.size)
             if digit.flipped:
                 flipped.append(axis)
-            if digit.atom is not None:
-                atoms.append((digit.atom, axis))
+            if digit.dim is not None:
+                dims.append((digit.dim, axis))
             elif label < 0 or label in shared:
                 positions.append((label, axis))
             else:
@@ -165,25 +165,25 @@ def to_atoms(x: jax.Array, labels: Labels, term: Term, shared: Labels = ()) -> j
     x = x.reshape(shape)
     if flipped:
         x = lax.rev(x, flipped)
-    rows, columns = ([axis for _, axis in sorted(group)] for group in (positions, atoms))
+    rows, columns = ([axis for _, axis in sorted(group)] for group in (positions, dims))
     x = x.transpose(0, *rows, *columns, *summed)
     if summed:
         x = x.sum(range(x.ndim - len(summed), x.ndim), dtype=jnp.promote_types(x.dtype, "float32"))
     return x.reshape(len(x), prod(shape[axis] for axis in rows), *(shape[axis] for axis in columns))
 
 
-def crop(x: jax.Array, atoms: Atoms, box: Box, part: Box) -> jax.Array:
-    """Cut `[..., *atoms]`, which fills `box`, down to `part` of it."""
-    for axis, atom in enumerate(atoms, x.ndim - len(atoms)):
-        if part.shape[atom] != box.shape[atom]:
-            start = part.start[atom] - box.start[atom]
-            x = lax.slice_in_dim(x, start, start + part.shape[atom], axis=axis)
+def crop(x: jax.Array, dims: Dims, box: Box, part: Box) -> jax.Array:
+    """Cut `[..., *dims]`, which fills `box`, down to `part` of it."""
+    for axis, dim in enumerate(dims, x.ndim - len(dims)):
+        if part.shape[dim] != box.shape[dim]:
+            start = part.start[dim] - box.start[dim]
+            x = lax.slice_in_dim(x, start, start + part.shape[dim], axis=axis)
     return x
 
 
-def extend(x: jax.Array, atoms: Sequence[int], box: Box, whole: Box) -> jax.Array:
-    """Pad `[..., *atoms]`, which fills `box`, with zeros to fill `whole`."""
-    widths = [(box.start[a] - whole.start[a], whole.stop[a] - box.stop[a]) for a in atoms]
+def extend(x: jax.Array, dims: Sequence[int], box: Box, whole: Box) -> jax.Array:
+    """Pad `[..., *dims]`, which fills `box`, with zeros to fill `whole`."""
+    widths = [(box.start[a] - whole.start[a], whole.stop[a] - box.stop[a]) for a in dims]
     return jnp.pad(x, [(0, 0)] * (x.ndim - len(widths)) + widths) if any(map(any, widths)) else x
 
 

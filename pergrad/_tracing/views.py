@@ -220,6 +220,23 @@ def _broadcast(step: Step, piece: Piece, context: Context) -> Sequence[Piece] | 
     return [piece.spliced(depth, len(piece.corner), axes, corner)]
 
 
+@piecewise(lax.tile_p)
+def _tile(step: Step, piece: Piece, context: Context) -> Sequence[Piece] | None:
+    """A piece that fills an axis repeats with stride 0. Any other has gaps, so each copy is a piece."""
+    pieces = [piece]
+    for dimension, (size, count) in enumerate(zip(step.inputs[0].shape, step.params["reps"], strict=True)):
+        axis = context.depth + dimension
+        runs, starts = piece.layout.axes[axis], range(count)
+        if count and piece.layout.shape[axis] == size:
+            runs, starts = (*axis_of(count, 0), *runs), range(1)
+        if len(pieces) * len(starts) > _MOST_PIECES:
+            return None
+        pieces = [
+            p.spliced(axis, axis + 1, [runs], [p.corner[axis] + i * size]) for p in pieces for i in starts
+        ]
+    return pieces
+
+
 @piecewise(lax.pad_p)
 def _pad(step: Step, piece: Piece, context: Context) -> Sequence[Piece] | None:
     widths, depth = step.params["padding_config"], context.depth

@@ -21,6 +21,9 @@ VIEWS = {
     "split": lambda w, n: jnp.concatenate(jnp.split(w, 2, 1)[::-1], 1),
     "known dynamic slice": lambda w, n: lax.dynamic_slice(w, (0, 3), (n, n - 2)),
     "pad": lambda w, n: jnp.pad(w, ((0, 0), (1, 2))),
+    "tile": lambda w, n: jnp.tile(w, (1, 2)),
+    "tile both axes": lambda w, n: jnp.tile(w[: n // 2], (2, 3)),
+    "tile with gaps": lambda w, n: jnp.tile(jnp.pad(w, ((0, 0), (1, 2))), (1, 2)),
     "plus a constant": lambda w, n: w + jnp.eye(n),
     "straight through": lambda w, n: w + lax.stop_gradient(jnp.round(w) - w),
     "symmetrised": lambda w, n: (w + w.T) / 2,
@@ -70,6 +73,16 @@ def test_joined_leaves():
 
     params = {"a": weight(0, 16, 16), "b": weight(1, 16, 24), "c": weight(2, 16, 16)}
     check(loss, params, normal(3, 4, 2, 16), expect="gram")
+
+
+def test_a_stack_tiled_inside_a_scan():
+    def loss(stack, x):
+        def layer(x, w):
+            return jnp.tanh(x @ jnp.tile(w, (1, 2))), None
+
+        return jnp.sin(lax.scan(layer, x, stack)[0]).sum()
+
+    check(loss, weight(0, 3, 48, 24), normal(1, 4, 2, 48), expect="gram")
 
 
 def test_one_flat_vector_of_parameters():

@@ -127,7 +127,7 @@ def _guarded_total(block: Block, held: BlockGrads, coefficient: jax.Array) -> ja
     if held.repaired is None:
         return _total(block, held.terms, Weights(coefficient, keep))
 
-    # With the repair formula the masked factors too, masking can overwrite the large ones in place.
+    # With the repair reading the masked factors too, masking can overwrite the large ones in place.
     mask = Weights(coefficient, keep).mask
     terms = jax.tree.map(lambda x: x if x.dtype == jnp.int32 else stored(mask(x)), held.terms)
     # A sum that cancels would be wrong in Hᵀ(c ⊙ Z̄) too, so repaired examples are added apart.

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax_privacy
 import optax
 
 import pergrad
@@ -46,24 +45,33 @@ def one_at_a_time(loss: Function) -> Function:
     return run
 
 
-def peers(loss: Function, m: int) -> dict[str, dict[str, Function]]:
-    """Each peer's configurations, of which the fastest is reported."""
+def each_gradient(loss: Function) -> Function:
+    return lambda params, batch: jax.vmap(jax.grad(loss), (None, 0))(params, _batches_of_one(batch))
 
-    def each(params: Any, batch: Any) -> Any:
-        return jax.vmap(jax.grad(loss), (None, 0))(params, _batches_of_one(batch))
 
-    def by_vmap(params: Any, batch: Any) -> Any:
-        grads = each(params, batch)
+def by_vmap(loss: Function) -> Function:
+    def run(params: Any, batch: Any) -> Any:
+        grads = each_gradient(loss)(params, batch)
         factors = 1 / jnp.maximum(jax.vmap(optax.tree.norm)(grads), 1)
         return jax.tree.map(lambda g: jnp.tensordot(factors, g, 1), grads)
 
-    def by_optax(params: Any, batch: Any) -> Any:
-        return optax.per_example_global_norm_clip(jax.tree.leaves(each(params, batch)), 1.0)[0]
+    return run
+
+
+def by_optax(loss: Function) -> Function:
+    return lambda *args: optax.per_example_global_norm_clip(jax.tree.leaves(each_gradient(loss)(*args)), 1.0)[
+        0
+    ]
+
+
+def peers(loss: Function, m: int) -> dict[str, dict[str, Function]]:
+    """Each peer's configurations, of which the fastest is reported."""
+    import jax_privacy
 
     sizes = [None, *(size for size in (1, 4, 16) if size < m)]
     return {
-        "vmap(grad)": {"": by_vmap},
-        "optax": {"": by_optax},
+        "vmap(grad)": {"": by_vmap(loss)},
+        "optax": {"": by_optax(loss)},
         "jax_privacy": {
             f"microbatch {size}" if size else "whole batch": jax_privacy.clipped_grad(
                 loss, l2_clip_norm=1.0, nan_safe=False, microbatch_size=size

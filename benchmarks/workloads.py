@@ -89,7 +89,7 @@ def supervised(
     """Cross-entropy on random inputs: tokens below `vocab`, or with None normal numbers."""
 
     def loss(params: Any, batch: Any) -> jax.Array:
-        logits = model.apply(params, batch[0])
+        logits = model.apply(params, batch[0]).astype("float32")
         return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
     def make() -> Any:

@@ -237,9 +237,13 @@ class Program:
         self.batch = rng.normal(size=(3, positions, widths[0])), rng.integers(-5, 9, (3, positions))
         self.notes = [f"T={positions}", *builder.notes]
 
-    def loss(self, params, h, ids):
+    def hidden(self, params, h, ids):
         for layer in self.layers:
             h = layer(params, h, ids)
+        return h
+
+    def loss(self, params, h, ids):
+        h = self.hidden(params, h, ids)
         return jnp.sin(h + jnp.arange(h.size).reshape(h.shape)).sum()
 
     def __repr__(self):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jax import lax
 
 from pergrad._core.uses import Gather
-from pergrad._factors.methods import Block, plan_block, regions, whole_block
+from pergrad._factors.methods import Block, Goal, plan_block, regions, whole_block
 from pergrad._tracing.follow import Site
 from pergrad._tracing.program import Step, Value
 
@@ -37,19 +37,19 @@ class LeafPlan(NamedTuple):
     stopped_by: Step | None
 
 
-def plan_leaves(leaves: Sequence[Value], sites: Sequence[Site]) -> list[LeafPlan]:
+def plan_leaves(leaves: Sequence[Value], sites: Sequence[Site], goal: Goal) -> list[LeafPlan]:
     sources = defaultdict(list)
     for site in sites:
         for i, piece in enumerate(site.pieces):
             sources[piece.leaf].append((site, i))
-    return [_plan_leaf(value, sources[leaf]) for leaf, value in enumerate(leaves)]
+    return [_plan_leaf(value, sources[leaf], goal) for leaf, value in enumerate(leaves)]
 
 
 def formed_plan(leaf: Value, blamed: Step | None) -> LeafPlan:
     return LeafPlan((BlockSites(whole_block(leaf.shape, leaf.aval.dtype), (), ()),), True, blamed)
 
 
-def _plan_leaf(leaf: Value, sources: Sequence[tuple[Site, int]]) -> LeafPlan:
+def _plan_leaf(leaf: Value, sources: Sequence[tuple[Site, int]], goal: Goal) -> LeafPlan:
     uses = [site.use(site.pieces[piece]) for site, piece in sources]
     size = prod(leaf.shape)
     unruled = [(site, use) for (site, _), use in zip(sources, uses, strict=True) if site.formula.on_operand]
@@ -64,7 +64,7 @@ def _plan_leaf(leaf: Value, sources: Sequence[tuple[Site, int]]) -> LeafPlan:
     for region in regions(uses):
         chosen = tuple(sources[i] for i in region)
         loops = _common_loops(chosen)
-        block = plan_block([uses[i] for i in region], len(loops), leaf.aval.dtype)
+        block = plan_block([uses[i] for i in region], len(loops), leaf.aval.dtype, goal)
         if block is None:
             return formed_plan(leaf, chosen[-1][0].step)
         blocks.append(BlockSites(block, chosen, loops[: block.loops]))

@@ -14,6 +14,7 @@ from jax.extend import source_info_util
 from jax.extend.core import primitives
 
 from pergrad._backward.probes import decode, encode, result_types, zeros
+from pergrad._backward.sequential import one_at_a_time
 from pergrad._core.dense import tap
 from pergrad._core.numerics import widen
 from pergrad._devices.convolve import convolve
@@ -49,6 +50,7 @@ class Replay:
 
     program: Body
     varying: set[Node]
+    alone: set[Step]
     listeners: Sequence[Tap | StackTap]
 
     def __post_init__(self) -> None:
@@ -113,8 +115,13 @@ class Replay:
         if step.bodies:
             return _CONTROL_FLOW[step.primitive](self, step, operands, scope)
         params = _for_one_example(step) if step in self.varying else step.params
-        bind = convolve if step.primitive is lax.conv_general_dilated_p else step.primitive.bind
-        result = bind(*operands, **step.primitive.get_bind_params(params))
+        if step in self.alone:
+            results = one_at_a_time(step, operands)
+            result: Any = results if step.primitive.multiple_results else results[0]
+        elif step.primitive is lax.conv_general_dilated_p:
+            result = convolve(operands[0], operands[1], step.inputs[1] in self.varying, params)
+        else:
+            result = step.primitive.bind(*operands, **step.primitive.get_bind_params(params))
         for key, site in taps:
             if not site.formula.on_operand:
                 result = tapped(key, site, result)

@@ -13,9 +13,11 @@ from pergrad._backward.probes import decode, result_types, zeros
 from pergrad._backward.replay import Replay, StackTap, Tap
 from pergrad._core.uses import Factors
 from pergrad._devices import sharding
-from pergrad._factors import block, repair
+from pergrad._factors import repair
 from pergrad._factors.block import BlockGrads
-from pergrad._factors.methods import Block
+from pergrad._factors.measure import measure
+from pergrad._factors.methods import Block, Goal
+from pergrad._factors.total import totals
 from pergrad._gradients.factored import Factored, LeafInfo, sealed
 from pergrad._inputs.parameters import Params
 from pergrad._tracing.follow import find_sites
@@ -24,8 +26,8 @@ from pergrad._tracing.program import Step
 
 Index = tuple[int, int]
 """A leaf, and one of its blocks."""
-Reduction = Callable[[Block, Any, Any], Any]
-"""`(block, its factors or formed gradients, what was given for it) -> result`, for a whole batch."""
+Reduction = Callable[[Sequence[Block], Sequence[Any], Sequence[Any]], list[Any]]
+"""`(blocks, their factors or formed gradients, what was given for them) -> results`, for a whole batch."""
 
 
 class PassOutput(NamedTuple):
@@ -41,11 +43,11 @@ class Backward:
     every leaf takes the direct method.
     """
 
-    def __init__(self, traced: Traced, params: Params) -> None:
+    def __init__(self, traced: Traced, params: Params, goal: Goal) -> None:
         self.traced, self._params = traced, params
         self.sites, self._varying = find_sites(traced.program, traced.leaves, traced.example)
         self.plans = (
-            plan_leaves(traced.leaves, self.sites)
+            plan_leaves(traced.leaves, self.sites, goal)
             if traced.obstacle is None
             else [formed_plan(leaf, traced.obstacle) for leaf in traced.leaves]
         )
@@ -82,7 +84,10 @@ class Backward:
         backward rules, which need not be linear.
         """
         given = {
-            (i, j): (jnp.broadcast_to(c.reshape(-1, *[1] * (held.norm.ndim - 1)), held.norm.shape), held.norm)
+            (i, j): (
+                jnp.broadcast_to(c.reshape(-1, *[1] * (held.norm.ndim - 1)), held.norm.shape),
+                held.limit,
+            )
             for i, (grads, c) in enumerate(zip(first, coefficients, strict=True))
             for j, held in enumerate(grads.held)
         }
@@ -90,9 +95,9 @@ class Backward:
         types = result_types(second_pass)
         # The branch is always taken. Without it XLA would merge the passes and keep the first one's
         # factors, and even behind a barrier it would allocate the second one's buffers at the start.
-        totals = jax.lax.cond(jnp.any(first[0].norm < 0), lambda: zeros(types), second_pass)
+        sums = jax.lax.cond(jnp.any(first[0].norm < 0), lambda: zeros(types), second_pass)
         return [
-            sharding.automatic(leaf.assemble, leaf.spec)([totals[i, j] for j in range(len(leaf.blocks))])
+            sharding.automatic(leaf.assemble, leaf.spec)([sums[i, j] for j in range(len(leaf.blocks))])
             for i, leaf in enumerate(self.leaves)
         ]
 
@@ -113,7 +118,9 @@ class Backward:
                 taps.append(StackTap(loops, sorted(inner), reduce))
 
         # 2. Backpropagate. Each tap emits an activation h and a cotangent z̄.
-        one = partial(self._backpropagate, Replay(self.traced.program, self._varying, taps))
+        one = partial(
+            self._backpropagate, Replay(self.traced.program, self._varying, self.traced.alone, taps)
+        )
         if self.traced.obstacle is None:
             outputs = jax.vmap(one, out_axes=(0, None if summed else 0))(columns, for_stacks)
         else:
@@ -152,23 +159,27 @@ class Backward:
         given: Mapping[Index, Any],
         emissions: Mapping[int, Any],
     ) -> dict[Index, Any]:
-        results = {}
+        factors = []
         for index, each in blocks.items():
             found = [(emissions[self._taps[Tap(site, len(each.loops))]], i) for site, i in each.sources]
-            factors = [Factors(h, z, scales[i]) for (h, z, scales), i in found] or formed[index[0]]
-            results[index] = sharding.automatic(partial(reduction, each.block), spec)(
-                factors, given.get(index)
-            )
-        return results
+            factors.append([Factors(h, z, scales[i]) for (h, z, scales), i in found] or formed[index[0]])
+        reduce = sharding.automatic(partial(reduction, [each.block for each in blocks.values()]), spec)
+        return dict(zip(blocks, reduce(factors, [given.get(index) for index in blocks]), strict=True))
 
 
-def _hold(planned: Block, factors: Any, given: None = None) -> BlockGrads:
-    return block.hold(planned, factors) if planned.uses else block.hold_formed(planned, factors)
+def _hold(blocks: Sequence[Block], factors: Sequence[Any], given: Sequence[None]) -> list[BlockGrads]:
+    return measure(blocks, factors)
 
 
-def _hold_and_sum(planned: Block, factors: Any, given: tuple[jax.Array, jax.Array]) -> jax.Array:
-    held, (coefficient, limit) = _hold(planned, factors), given
-    return block.total(planned, held, coefficient * repair.shrink(held.norm, limit).astype(coefficient.dtype))
+def _hold_and_sum(blocks: Sequence[Block], factors: Sequence[Any], given: Sequence[Any]) -> list[jax.Array]:
+    """A second pass may round otherwise, so keep each example within the norm that the rule saw."""
+    held, coefficients = [], []
+    for x, (coefficient, limit) in zip(measure(blocks, factors, mend=False), given, strict=True):
+        coefficients.append(coefficient * repair.shrink(x.limit, limit).astype(coefficient.dtype))
+        if x.repaired is not None:
+            x = x._replace(norm=jnp.where(x.repaired, limit, x.norm), repaired=x.repaired & (limit != 0))
+        held.append(x)
+    return totals(blocks, held, coefficients)
 
 
 def _batchwise(function: Callable[..., Any], summed: bool, spec: jax.P) -> Callable[..., Any]:

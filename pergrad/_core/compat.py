@@ -1,5 +1,6 @@
 """Everything that differs between the supported versions of JAX, chosen by feature, or may come to."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -35,6 +36,15 @@ def same_trace(a: Any, b: Any) -> bool:
 def is_reshard(primitive: Primitive) -> bool:
     """JAX exports no object for this primitive, and tracing it takes a mesh."""
     return primitive.name == "reshard"
+
+
+def is_write(effect: Any) -> bool:
+    """JAX exports no classes for its effects."""
+    return type(effect).__name__ in ("WriteEffect", "AccumEffect")
+
+
+def axis_names(effects: Iterable[Any]) -> set[Any]:
+    return {effect.name for effect in effects if type(effect).__name__ == "NamedAxisEffect"}
 
 
 def _optional(name: str) -> Primitive:

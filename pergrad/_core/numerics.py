@@ -9,9 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-EXACT = lax.Precision.HIGHEST
-"""GPUs and TPUs otherwise round the inputs of a float32 product to 11 or 8 bits."""
-
 
 def wide_dtype(dtype: Any) -> np.dtype[Any]:
     """`dtype`, or float32 if that is wider."""
@@ -22,6 +19,18 @@ def wide_dtype(dtype: Any) -> np.dtype[Any]:
 def real_dtype(dtype: Any) -> np.dtype[Any]:
     """The type of the norm of an array of `dtype`."""
     return np.dtype(jnp.finfo(wide_dtype(dtype)).dtype)
+
+
+def common_dtype(*arrays: Any) -> np.dtype[Any]:
+    """The narrowest type that holds each of the arrays, whatever JAX's rules of promotion are set to."""
+    dtypes = {np.dtype(x.dtype) for x in arrays}
+    return dtypes.pop() if len(dtypes) == 1 else np.result_type(*map(wide_dtype, dtypes))
+
+
+def one_or_nan(condition: jax.Array, dtype: Any) -> jax.Array:
+    """NaN where `condition` fails. It holds no constant NaN, at which `jax.debug_nans` would stop."""
+    ones = condition.astype(dtype)
+    return ones / ones
 
 
 def widen(x: jax.Array) -> jax.Array:
@@ -68,6 +77,27 @@ def _scale_for(magnitude: jax.Array) -> jax.Array:
     return lax.select(magnitude > limit, down, lax.select(small, up, same))
 
 
+def norm_in_one_read(x: jax.Array, axes: Sequence[int]) -> jax.Array:
+    """`norm`, from one sum each for the large, the ordinary and the small elements (Blue, 1978)."""
+    x, axes = widen(x), tuple(axes)
+    limit = 2.0 ** (jnp.finfo(x.dtype).maxexp * 5 // 16)
+    size = lax.abs(lax.stop_gradient(x))
+    large, small = size > limit, size < 1 / limit
+    big, ordinary, little = (
+        lax.reduce_sum(abs_squared(jnp.where(chosen, x, 0) * scale), axes)
+        for chosen, scale in ((large, limit**-2), (~large & ~small, 1.0), (small, limit**2))
+    )
+    # The largest class present sets the scale, and the class two below it is too small to count.
+    down, up = limit**-2, limit**2
+    return jnp.where(
+        big > 0,
+        safe_sqrt(big + (safe_sqrt(ordinary) * down) ** 2) * up,
+        jnp.where(
+            ordinary != 0, safe_sqrt(ordinary + (safe_sqrt(little) * down) ** 2), safe_sqrt(little) * down
+        ),
+    )
+
+
 def row_norms(x: jax.Array) -> jax.Array:
     """`[m, ...] -> [m]`."""
     return norm(x, range(1, x.ndim))
@@ -77,5 +107,5 @@ def joint_norm(norms: Sequence[jax.Array]) -> jax.Array:
     """The norms `[m]` of a whole, from those of its disjoint parts."""
     if len(norms) == 1:
         return norms[0]
-    dtype = max((part.dtype for part in norms), key=lambda dtype: dtype.itemsize)
+    dtype = common_dtype(*norms)
     return norm(jnp.stack([part.astype(dtype) for part in norms]), [0])

@@ -4,7 +4,7 @@ Axes carry labels. A label `k >= 0` is axis `k` of the operand that the paramete
 label is a position: an axis that the gradient sums over, the paper's `t`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import lax
@@ -54,6 +54,8 @@ class Use(NamedTuple):
         `layout` and `corner`, with stride 0 where the steps share the parameter.
       layout: where the box lies in the parameter.
       corner: where the box lies in the operand.
+      dtype: the type of its factors, once the cotangent is scaled.
+      precision: what the site asked for.
     """
 
     op: Matmul | Conv | Gather
@@ -61,6 +63,8 @@ class Use(NamedTuple):
     loops: int
     layout: Layout
     corner: Shape
+    dtype: Any
+    precision: Any
 
 
 class Factors(NamedTuple):

@@ -4,19 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 
 from pergrad._core import compat
 from pergrad._devices import sharding
-
-
-def stored(x: jax.Array) -> jax.Array:
-    """Keep `x` as an array of its own.
-
-    XLA otherwise fuses its computation into the transpose that a product needs, which on a CPU is
-    ten times slower than transposing alone.
-    """
-    return lax.optimization_barrier(x)
 
 
 def shared(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,10 +1,11 @@
-"""Convolutions whose derivatives stay fast inside a loop or a branch on a CPU.
+"""Convolutions that keep examples apart under `vmap`, and stay fast inside a loop or a branch on a CPU.
 
 XLA has fast CPU code for one order of the axes, and reorders other convolutions only at the top level
 of a program. JAX's derivatives come in other orders, so in a loop they run several times slower. Here
 each is written in the order whose transpose is the fast one.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,32 +17,61 @@ from jax.custom_derivatives import SymbolicZero
 from pergrad._devices import cpu, sharding
 
 
-def convolve(image: jax.Array, kernel: jax.Array, **params: Any) -> jax.Array:
-    """`lax.conv_general_dilated`, given its `dimension_numbers` as a `ConvDimensionNumbers`."""
-    if not (cpu.is_default() and sharding.no_mesh(image, kernel)) or not jnp.issubdtype(
-        image.dtype, jnp.inexact
-    ):
+def isolated(bilinear: Callable[..., jax.Array], a: jax.Array, b: jax.Array) -> jax.Array:
+    """`bilinear(a, b)`, or all NaN if either operand is not finite.
+
+    `vmap` turns the examples into the groups of one convolution. A compiler may fill the gaps between
+    groups with zeros, which one example's NaN would cross.
+    """
+    result = bilinear(*(jnp.where(jnp.isfinite(x), x, 0) for x in (a, b)))
+    return result + sum(lax.stop_gradient(x * 0).sum().astype(result.dtype) for x in (a, b))
+
+
+def convolve(image: jax.Array, kernel: jax.Array, own_kernel: bool, params: dict[str, Any]) -> jax.Array:
+    """`lax.conv_general_dilated` for one example, which with `own_kernel` has a kernel of its own."""
+    image, kernel = jnp.asarray(image), jnp.asarray(kernel)
+    if not jnp.issubdtype(image.dtype, jnp.inexact):
+        return lax.conv_general_dilated(image, kernel, **params)
+    image_type, kernel_type = jax.typeof(image), jax.typeof(kernel)
+
+    def apply(bilinear: Callable[..., jax.Array], a: jax.Array, b: jax.Array) -> jax.Array:
+        return isolated(bilinear, a, b) if own_kernel else bilinear(a, b)
+
+    def image_gradient(kernel: jax.Array, cotangent: jax.Array) -> jax.Array:
+        return jax.linear_transpose(lambda x: _in_order("image", params, x, kernel), image_type)(cotangent)[0]
+
+    def forward(image: Any, kernel: Any) -> Any:
+        saved = kernel.value if image.perturbed else None, image.value if kernel.perturbed else None
+        return value(image.value, kernel.value), saved
+
+    def backward(saved: Any, cotangent: Any) -> Any:
+        kernel, image = (None, None) if isinstance(cotangent, SymbolicZero) else saved
+        return (
+            None if kernel is None else apply(image_gradient, kernel, cotangent),
+            None
+            if image is None
+            else isolated(partial(kernel_gradient, kernel_type, params), image, cotangent),
+        )
+
+    value = partial(apply, partial(_in_order, "value", params))
+    differentiable = jax.custom_vjp(lambda image, kernel: value(image, kernel))
+    differentiable.defvjp(forward, backward, symbolic_zeros=True)
+    return differentiable(image, kernel)
+
+
+def kernel_gradient(like: Any, params: dict[str, Any], image: jax.Array, cotangent: jax.Array) -> jax.Array:
+    return jax.linear_transpose(partial(_in_order, "kernel", params, image), like)(cotangent)[0]
+
+
+def _in_order(wanted_for: str, params: dict[str, Any], image: jax.Array, kernel: jax.Array) -> jax.Array:
+    if not (cpu.is_default() and sharding.no_mesh(image, kernel)):
         return lax.conv_general_dilated(image, kernel, **params)
     n = image.ndim - 2
     inner, outer = tuple(range(1, n + 1)), tuple(range(n))
     nhwc, chwn, hwnc = (0, n + 1, *inner), (n + 1, 0, *inner), (n, n + 1, *outer)
     hwio, hwoi, ihwo = (n + 1, n, *outer), (n, n + 1, *outer), (n + 1, 0, *inner)
-    forward = jax.custom_jvp(partial(_in_order, (nhwc, hwio, nhwc), params))
-
-    def derivative(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        terms = []
-        if not isinstance(tangents[0], SymbolicZero):
-            terms.append(_in_order((nhwc, hwoi, nhwc), params, tangents[0], primals[1]))
-        if not isinstance(tangents[1], SymbolicZero):
-            terms.append(_in_order((chwn, ihwo, hwnc), params, primals[0], tangents[1]))
-        return forward(*primals), sum(terms[1:], terms[0])
-
-    forward.defjvp(derivative, symbolic_zeros=True)
-    return forward(image, kernel)
-
-
-def _in_order(specs: Any, params: dict[str, Any], image: jax.Array, kernel: jax.Array) -> jax.Array:
-    given, wanted = params["dimension_numbers"], lax.ConvDimensionNumbers(*specs)
+    specs = {"value": (nhwc, hwio, nhwc), "image": (nhwc, hwoi, nhwc), "kernel": (chwn, ihwo, hwnc)}
+    given, wanted = params["dimension_numbers"], lax.ConvDimensionNumbers(*specs[wanted_for])
     params = params | {"dimension_numbers": wanted}
     result = lax.conv_general_dilated(
         jnp.moveaxis(image, given.lhs_spec, wanted.lhs_spec),

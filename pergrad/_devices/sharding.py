@@ -70,8 +70,8 @@ def _retyped(x: Any, shape: Sequence[int], spec: Sequence[Any]) -> jax.ShapeDtyp
     )
 
 
-def automatic(function: Callable[..., Any], spec: jax.P) -> Callable[..., Any]:
-    """Let the compiler shard the inside of `function`, and give all its results the sharding `spec`."""
+def automatic(function: Callable[..., Any], spec: Any) -> Callable[..., Any]:
+    """Let the compiler shard inside `function`, and shard its results by `spec`, or a tree of them."""
 
     def call(*args: Any) -> Any:
         mesh = mesh_of(args)
@@ -90,12 +90,20 @@ def alike(gradient: jax.Array, parameter: jax.Array) -> jax.Array:
     """
     mesh = jax.typeof(parameter).sharding.mesh
     tie = mesh.auto_axes and not mesh.manual_axes
-    return jnp.where(False, lax.stop_gradient(parameter), gradient) if tie else gradient
+    return (
+        jnp.where(False, lax.stop_gradient(parameter).astype(gradient.dtype), gradient) if tie else gradient
+    )
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The manual mesh axes along which the devices hold different values."""
     return frozenset(axis for x in jax.tree.leaves(tree) for axis in jax.typeof(x).manual_axis_type.varying)
+
+
+def unchecked_axes() -> list[Any]:
+    """The manual axes of several devices along which JAX does not track what differs between them."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return [a for a in mesh.manual_axes if mesh.shape[a] > 1 and not varying_axes(lax.axis_index(a))]
 
 
 def vary(x: jax.Array, axes: Iterable[Any]) -> jax.Array:

@@ -1,6 +1,7 @@
 """A convolution is a matrix product with the patches of its input, which are formed only briefly."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
 
@@ -10,9 +11,10 @@ import numpy as np
 from jax import lax
 
 from pergrad._core.layout import Layout, regroup
-from pergrad._core.numerics import EXACT, all_zero
+from pergrad._core.numerics import all_zero, widen
 from pergrad._core.uses import Conv, Matmul, Use
-from pergrad._devices.convolve import convolve
+from pergrad._devices.arithmetic import Arithmetic
+from pergrad._devices.convolve import isolated, kernel_gradient
 from pergrad._factors import product
 from pergrad._factors.boxes import Box, PlacedUse, to_dims, trim
 from pergrad._factors.product import Product, ProductDims
@@ -42,40 +44,58 @@ class Convolution:
     def as_product(self) -> Product:
         return self._rows(self._padded(), self.cotangent)
 
+    def map(self, function: Callable[[jax.Array], jax.Array]) -> "Convolution":
+        return replace(self, image=function(self.image), cotangent=function(self.cotangent))
+
     def total(self, weights: Weights) -> jax.Array:
         """The convolution's own backward pass, over the scaled examples."""
+        # A pixel that no window reads is in no norm, and may be NaN in an example of weight 0.
+        operands = weights._replace(finite=False).operands(self.image, self.cotangent)
+        # cuDNN gives its result in the type of its operands, and a sum may not be rounded.
+        return self._own_backward(weights.arithmetic, *map(widen, operands))
+
+    def gradients(self, arithmetic: Arithmetic) -> jax.Array:
+        """`[m, *box.shape]`."""
+        if arithmetic.on_cpu:
+            return self._from_patches(arithmetic)
+        # One example's gradient is rounded to bfloat16 as jax.grad rounds it. float16 could overflow.
+        cast = arithmetic.operand if arithmetic.half == jnp.bfloat16 else widen
+        one = partial(isolated, lambda *factors: self._own_backward(arithmetic, *(x[None] for x in factors)))
+        return jax.vmap(one)(cast(self.image), cast(self.cotangent))
+
+    def _own_backward(self, arithmetic: Arithmetic, image: jax.Array, cotangent: jax.Array) -> jax.Array:
+        """The sum over the examples, in the shape of the box."""
         placed, loops = self.placed, self.placed.use.loops
-        shared = [axis for axis in range(loops) if not placed.dims([axis])]
-        stacked = [axis for axis in range(loops) if axis not in shared]
+        stacked = [axis for axis in range(loops) if placed.dims([axis])]
 
         def examples_as_images(x: jax.Array) -> jax.Array:
             x = jnp.moveaxis(x, [axis + 1 for axis in stacked], range(len(stacked)))
             return x.reshape(*x.shape[: len(stacked)], -1, *x.shape[loops + 2 :])
 
-        backward = self._kernel_gradient
+        backward: Callable[..., jax.Array] = partial(self._kernel_gradient, arithmetic)
         for _ in stacked:
             backward = jax.vmap(backward)
-        kernel = backward(*map(examples_as_images, weights.scale_smaller(self.image, self.cotangent)))
+        kernel = backward(examples_as_images(image), examples_as_images(cotangent))
         kernel = kernel.reshape(1, *kernel.shape[:-1], self.op.feature_group_count, -1)
         labels = (*stacked, *range(loops, len(placed.digits)))
         return to_dims(kernel, labels, placed).reshape(placed.box.shape)
 
-    def gradients(self) -> jax.Array:
-        """`[m, *box.shape]`, from the patches of a few output rows at a time."""
+    def _from_patches(self, arithmetic: Arithmetic) -> jax.Array:
+        """Each example's gradient, from the patches of a few output rows at a time."""
         axis = self.placed.use.loops + 2
         image, cotangent, op = self._padded(), self.cotangent, self.op
         height = cotangent.shape[axis]
         patches = prod(cotangent.shape[:-1]) * prod(self._window) * image.shape[-1]
         rows = max(1, height * _PATCH_ELEMENTS // patches)
         if rows >= height:
-            return self._rows(image, cotangent).gradients()
+            return self._rows(image, cotangent).gradients(arithmetic)
         stride, reach = op.window_strides[0], (self._window[0] - 1) * op.rhs_dilation[0] + 1
 
         def band(first: jax.Array | int, count: int) -> jax.Array:
             return self._rows(
                 lax.dynamic_slice_in_dim(image, first * stride, (count - 1) * stride + reach, axis),
                 lax.dynamic_slice_in_dim(cotangent, first, count, axis),
-            ).gradients()
+            ).gradients(arithmetic)
 
         head = height % rows or rows
         return lax.scan(
@@ -108,7 +128,7 @@ class Convolution:
         )
         return product.from_factors(self.placed, _as_matmul(op), patches, cotangent)
 
-    def _kernel_gradient(self, image: jax.Array, cotangent: jax.Array) -> jax.Array:
+    def _kernel_gradient(self, arithmetic: Arithmetic, image: jax.Array, cotangent: jax.Array) -> jax.Array:
         op, n = self.op, len(self._window)
         channels_last = (0, n + 1, *range(1, n + 1))
         numbers = lax.ConvDimensionNumbers(channels_last, (n + 1, n, *range(n)), channels_last)
@@ -116,8 +136,16 @@ class Convolution:
 
         params = op._replace(dimension_numbers=numbers)._asdict()
         del params["kernel_shape"]
-        forward = partial(convolve, image, **params, precision=EXACT)
-        return jax.vjp(forward, jnp.zeros_like(image, shape=shape))[1](cotangent.astype(image.dtype))[0]
+        params["precision"] = arithmetic.precision(image)
+        return kernel_gradient(
+            jnp.zeros_like(image, shape=shape), params, image, cotangent.astype(image.dtype)
+        )
+
+
+def overlap(op: Conv) -> float:
+    """How many times larger the patches are than the image."""
+    window = prod(op.kernel_shape[axis] for axis in op.dimension_numbers.rhs_spec[2:])
+    return window * prod(op.lhs_dilation) / prod(op.window_strides)
 
 
 def _as_matmul(op: Conv) -> Matmul:

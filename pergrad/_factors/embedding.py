@@ -1,6 +1,6 @@
 """Table look-ups: add up the cotangent rows of equal indices, then square."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from math import prod
@@ -13,6 +13,7 @@ from jax import lax
 
 from pergrad._core.numerics import all_zero, widen
 from pergrad._core.uses import Gather
+from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors.boxes import Box, Dims, PlacedUse, bounding, extend, to_dims, trim
 from pergrad._factors.weights import Weights
 
@@ -55,8 +56,11 @@ class Lookup:
     def total(self, weights: Weights) -> jax.Array:
         return self._scatter(self.index, weights.scale(self.rows))
 
-    def gradients(self) -> jax.Array:
-        return jax.vmap(self._scatter)(self.index, self.rows)
+    def gradients(self, arithmetic: Arithmetic) -> jax.Array:
+        return jax.vmap(self._scatter)(self.index, widen(self.rows))
+
+    def map(self, function: Callable[[jax.Array], jax.Array]) -> "Lookup":
+        return Lookup(self.index, function(self.rows), self.table)
 
     def is_zero(self) -> jax.Array:
         return all_zero(self.rows)

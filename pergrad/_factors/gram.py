@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._core.numerics import EXACT, abs_squared, real_dtype, widen
+from pergrad._core.numerics import abs_squared, common_dtype, real_dtype, widen
+from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors.boxes import Box, Dims, crop
 from pergrad._factors.embedding import Lookup, Table
 from pergrad._factors.product import COLUMN, EXAMPLE, ROW, Product, ProductDims
 
 _GRAM_ELEMENTS = 2**20
 """The most that one example's Gram matrix holds at a time. Longer ones are summed in bands."""
+_PART, _WITHIN = 48, 47
 
 
 class Estimate(NamedTuple):
@@ -23,27 +26,63 @@ class Estimate(NamedTuple):
     squared: jax.Array
     magnitude: jax.Array
 
-    @property
-    def doubtful(self) -> jax.Array:
-        """Where cancellation took over a third of the digits, or a square left the range."""
-        allowed = float(jnp.finfo(self.squared.dtype).eps) ** (1 / 3)
-        return ~((self.magnitude * allowed < self.squared) & jnp.isfinite(self.squared))
+
+def add(terms: Sequence[tuple[int, Estimate]]) -> Estimate:
+    """The sum of estimates, each some number of times."""
+    dtype = common_dtype(*(term.squared for _, term in terms))
+    scaled = [[count * x.astype(dtype) for x in term] for count, term in terms]
+    return Estimate(*(sum(column[1:], column[0]) for column in zip(*scaled, strict=True)))
 
 
-def estimate(products: Sequence[Product], lookup: Lookup | None) -> Estimate:
+def estimate(products: Sequence[Product], lookup: Lookup | None, arithmetic: Arithmetic) -> Estimate:
     """The squared norm of the sum of all the terms, cross terms included."""
     terms = []
     for (i, a), (j, b) in combinations_with_replacement(enumerate(products), 2):
         if overlap := a.box.overlap(b.box):
-            b = min(b, b.swapped(), key=lambda b: _pairing_cost(a.spans, b.spans))  # noqa: B023
-            terms.append((1 if i == j else 2, _inner(_crop(a, overlap), _crop(b, overlap))))
+            b = (
+                b.swapped()
+                if _pairing_cost(a.spans, b.spans.swapped()) < _pairing_cost(a.spans, b.spans)
+                else b
+            )
+            terms.append((1 if i == j else 2, _inner(_crop(a, overlap), _crop(b, overlap), arithmetic)))
     if lookup is not None:
         squared = jnp.sum(abs_squared(lookup.rows), range(1, lookup.rows.ndim))
         terms.append((1, Estimate(squared, squared)))
-        terms += [(2, _inner_with_lookup(p, lookup)) for p in products if p.box.overlap(lookup.box)]
-    dtype = max((placed.squared.dtype for _, placed in terms), key=lambda dtype: dtype.itemsize)
-    scaled = [[count * x.astype(dtype) for x in placed] for count, placed in terms]
-    return Estimate(*(sum(column[1:], column[0]) for column in zip(*scaled, strict=True)))
+        terms += [
+            (2, _inner_with_lookup(p, lookup, arithmetic)) for p in products if p.box.overlap(lookup.box)
+        ]
+    return add(terms)
+
+
+def relative_error(lengths: Sequence[int], dtype: Any, arithmetic: Arithmetic) -> float:
+    """The error of a product of inner products of these lengths, as a share of its magnitude.
+
+    Adding n equal terms in turn, which is the worst case, is off by up to `n·eps / 6`.
+    """
+    longest = arithmetic.longest_sum
+    return float(jnp.finfo(dtype).eps) * sum(n if n <= longest else longest // 2 for n in lengths) / 6
+
+
+def row_products(
+    x: jax.Array, x_dims: Dims, y: jax.Array, y_dims: Dims, kept: Sequence[int], arithmetic: Arithmetic
+) -> jax.Array:
+    """`[m, T, *x_dims], [m, U, *y_dims] -> [m, *kept, T, U]`, summed over the other dims in short parts."""
+    labels = [EXAMPLE, *kept, ROW, COLUMN]
+    n = prod(size for dim, size in zip(x_dims, x.shape[2:], strict=True) if dim not in kept)
+    if n <= arithmetic.longest_sum:
+        return arithmetic.einsum(x, [EXAMPLE, ROW, *x_dims], y, [EXAMPLE, COLUMN, *y_dims], labels)
+    count = -(-2 * n // arithmetic.longest_sum)
+
+    def in_parts(x: jax.Array, position: int, dims: Dims) -> tuple[jax.Array, list[int]]:
+        own = [dim for dim in dims if dim in kept]
+        x = jnp.moveaxis(x, [2 + dims.index(dim) for dim in own], range(2, 2 + len(own)))
+        x = x.reshape(*x.shape[: 2 + len(own)], n)
+        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -n % count)])
+        return x.reshape(*x.shape[:-1], count, -1), [EXAMPLE, position, *own, _PART, _WITHIN]
+
+    return arithmetic.einsum(
+        *in_parts(x, ROW, x_dims), *in_parts(y, COLUMN, y_dims), [EXAMPLE, _PART, *labels[1:]]
+    ).sum(1)
 
 
 def cost(products: Sequence[tuple[ProductDims, int]], lookup: tuple[Table, int] | None) -> int:
@@ -71,23 +110,22 @@ def _pairing_cost(a: ProductDims, b: ProductDims) -> int:
 def _crop(product: Product, part: Box) -> Product:
     left, right, box = product.spans
     return Product(
-        crop(widen(product.left), left, box, part),
-        crop(widen(product.right), right, box, part),
+        crop(product.left, left, box, part),
+        crop(product.right, right, box, part),
         ProductDims(left, right, part),
     )
 
 
-def _inner(a: Product, b: Product) -> Estimate:
+def _inner(a: Product, b: Product, arithmetic: Arithmetic) -> Estimate:
     """`⟨a, b⟩` for two products on one box. Dims that both Gram matrices touch are summed last."""
     box = a.box
     left_dims, right_dims = {*a.spans.left, *b.spans.left}, {*a.spans.right, *b.spans.right}
     shared = sorted(left_dims & right_dims)
 
     def gram(x: jax.Array, x_dims: Dims, y: jax.Array, y_dims: Dims) -> jax.Array:
-        return jnp.einsum(
-            x, [EXAMPLE, ROW, *x_dims], y.conj(), [EXAMPLE, COLUMN, *y_dims],
-            [EXAMPLE, *shared, ROW, COLUMN], precision=EXACT,
-        )  # fmt: skip
+        return row_products(
+            arithmetic.operand(x), x_dims, arithmetic.operand(y).conj(), y_dims, shared, arithmetic
+        )
 
     def band(left: jax.Array, right: jax.Array) -> Estimate:
         lefts = gram(left, a.spans.left, b.left, b.spans.left)
@@ -104,7 +142,7 @@ def _inner(a: Product, b: Product) -> Estimate:
     return _in_bands(band, (a.left, a.right), b.left.shape[1] * box.size(shared))
 
 
-def _inner_with_lookup(product: Product, lookup: Lookup) -> Estimate:
+def _inner_with_lookup(product: Product, lookup: Lookup, arithmetic: Arithmetic) -> Estimate:
     """`Σ_{t,u} ⟨rows_t, (left_u ⊗ right_u)[index_t]⟩`."""
     table = lookup.table
     overlap = product.box.overlap(table.box)
@@ -117,13 +155,24 @@ def _inner_with_lookup(product: Product, lookup: Lookup) -> Estimate:
             index, digit = jnp.divmod(index, table.box.shape[dim])
             along[dim] = digit + table.box.start[dim] - overlap.start[dim]
             inside &= (along[dim] >= 0) & (along[dim] < overlap.shape[dim])
-        operands: list[Any] = [rows.conj(), [EXAMPLE, ROW, *table.features]]
+        operands: list[Any] = []
         for x, dims in ((product.left, product.spans.left), (product.right, product.spans.right)):
-            rest = [dim for dim in dims if dim not in along]
+            rest = tuple(dim for dim in dims if dim not in along)
             if picked := [dim for dim in dims if dim in along]:
                 x = _pick(x, [2 + dims.index(dim) for dim in picked], [along[a] for a in picked])
-            operands += [x, [EXAMPLE, *[ROW] * bool(picked), COLUMN, *rest]]
-        terms = jnp.einsum(*operands, [EXAMPLE, ROW, COLUMN], precision=EXACT).real
+            operands.append((x, bool(picked), rest))
+        (x, x_picked, x_dims), (y, y_picked, y_dims) = sorted(operands, key=lambda operand: operand[1])
+        if y_picked and not x_picked and not y_dims:  # A table and its tied head.
+            rows, x = arithmetic.operand(rows).conj(), arithmetic.operand(x)
+            terms = row_products(rows, table.features, x, x_dims, [], arithmetic)
+            terms = (terms * y.astype(terms.dtype)).real
+        else:
+            terms = jnp.einsum(
+                widen(rows).conj(), [EXAMPLE, ROW, *table.features],
+                widen(x), [EXAMPLE, *[ROW] * x_picked, COLUMN, *x_dims],
+                widen(y), [EXAMPLE, *[ROW] * y_picked, COLUMN, *y_dims],
+                [EXAMPLE, ROW, COLUMN], precision="highest",
+            ).real  # fmt: skip
         terms = jnp.where(inside[..., None], terms, 0)
         return Estimate(terms.sum((1, 2)), abs(terms).sum((1, 2)))
 

@@ -9,11 +9,21 @@ import numpy as np
 
 from pergrad._core.layout import Layout, Shape, contiguous
 from pergrad._core.uses import Conv, Gather, Matmul, Use
+from pergrad._devices import arithmetic
+from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors import convolution, embedding, gram, product
 from pergrad._factors.boxes import Box, PlacedUse, common_dims
 from pergrad._factors.product import ProductDims
 
 Method = Literal["outer", "gram", "embedding", "direct"]
+_SMALL_BYTES = 2**16
+
+
+class Goal(NamedTuple):
+    """What a call wants: whether a sum follows the norms, and whether all is in full float32."""
+
+    sums: bool = True
+    highest: bool = False
 
 
 class Block(NamedTuple):
@@ -27,6 +37,7 @@ class Block(NamedTuple):
         a stack are reduced inside the loops, and everything held has an axis for each.
       layout: where `[*loops, *dims]` lies in the parameter.
       dtype: the parameter's.
+      arithmetic: how its products are made.
     """
 
     method: Method
@@ -35,24 +46,17 @@ class Block(NamedTuple):
     loops: int
     layout: Layout
     dtype: np.dtype[Any]
+    arithmetic: Arithmetic
 
     @property
     def box(self) -> Box:
         shape = self.layout.shape[self.loops :]
         return Box((0,) * len(shape), shape)
 
-    @property
-    def is_one_product(self) -> bool:
-        """Whether it is the paper's case: one activation row, one cotangent row, and no stack."""
-        if self.method != "outer":
-            return False
-        spans, _ = _describe(self.uses[0])
-        return self.loops == 0 and not {*spans.left} & {*spans.right}
-
 
 def whole_block(shape: Shape, dtype: np.dtype[Any]) -> Block:
     """The direct method for all of a parameter, whose gradients backpropagation forms."""
-    return Block("direct", (), 1, 0, contiguous(shape), dtype)
+    return Block("direct", (), 1, 0, contiguous(shape), dtype, arithmetic.full())
 
 
 def regions(uses: Sequence[Use]) -> list[list[int]]:
@@ -67,7 +71,7 @@ def regions(uses: Sequence[Use]) -> list[list[int]]:
     return [sorted(group) for group in groups]
 
 
-def plan_block(uses: Sequence[Use], common_loops: int, dtype: np.dtype[Any]) -> Block | None:
+def plan_block(uses: Sequence[Use], common_loops: int, dtype: np.dtype[Any], goal: Goal) -> Block | None:
     """The block for one region, or None if its uses have no common dims.
 
     `common_loops` is the number of scans that surround all of the uses.
@@ -85,8 +89,10 @@ def plan_block(uses: Sequence[Use], common_loops: int, dtype: np.dtype[Any]) -> 
         step, placed = common
         layout = Layout(step.offset, stack + step.axes)
         if layout.is_nested:
-            method, positions = _choose(placed, step.size)
-            return Block(method, placed, positions, loops, layout, dtype)
+            layers = [(use.dtype, use.precision) for use in uses if not isinstance(use.op, Gather)]
+            own = arithmetic.full() if goal.highest else arithmetic.of_layers(layers)
+            method, positions = _choose(placed, step.size, own, goal, loops > 0)
+            return Block(method, placed, positions, loops, layout, dtype, own)
     return None
 
 
@@ -101,7 +107,9 @@ def _describe(placed: PlacedUse) -> tuple[ProductDims, int]:
     return product.describe(placed, op) if isinstance(op, Matmul) else convolution.describe(placed, op)
 
 
-def _choose(uses: Sequence[PlacedUse], size: int) -> tuple[Method, int]:
+def _choose(
+    uses: Sequence[PlacedUse], size: int, own: Arithmetic, goal: Goal, stacked: bool
+) -> tuple[Method, int]:
     rows: Counter[ProductDims] = Counter()
     for placed in uses:
         if not isinstance(placed.use.op, Gather):
@@ -117,8 +125,24 @@ def _choose(uses: Sequence[PlacedUse], size: int) -> tuple[Method, int]:
             return "direct", positions
         if not rows:
             return "embedding", positions
-    elif positions == 1:
+    elif positions == 1 and not any({*spans.left} & {*spans.right} for spans in rows):
         return "outer", positions
-    # For one p×q weight this is T²(p + q) < Tpq.
+    # For one p×q weight these are T²(p + q) and Tpq.
+    pairing = gram.cost(list(rows.items()), lookup)
     forming = sum(t * prod(spans.box.shape) for spans, t in rows.items())
-    return "gram" if gram.cost(list(rows.items()), lookup) < forming else "direct", positions
+    if own.on_cpu:
+        return "gram" if pairing < forming else "direct", positions
+
+    # An accelerator's time is the longer of a kernel's products and its traffic, here both in products.
+    byte, width = own.products_per_byte, 4 if own.half is None else 2
+    factors = width * sum(t * (s.box.size(s.left) + s.box.size(s.right)) for s, t in rows.items())
+    patches = any(isinstance(p.use.op, Conv) and convolution.overlap(p.use.op) > 1 for p in uses)
+    matrices = 8 * positions**2
+    by_gram = max(pairing, byte * (factors + matrices)) + byte * (matrices + factors * patches)
+    by_forming = max(forming, byte * (factors * (not patches) + 4 * size)) + byte * 4 * size
+    if goal.sums:
+        by_gram += forming + byte * factors * (not patches)
+        by_forming += byte * 4 * size * (3 if stacked else 1)
+    # Small layers take a launch either way, so what is held decides.
+    small = max(by_gram, by_forming) < byte * _SMALL_BYTES
+    return "gram" if (pairing < forming if small else by_gram < by_forming) else "direct", positions

@@ -2,21 +2,10 @@
 
 import jax
 
-from pergrad._core.numerics import norm, row_norms
+from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors.product import Product
 
 
-def factor_norms(product: Product) -> tuple[jax.Array, jax.Array]:
-    """`‖h‖` and `‖z̄‖`, each `[m, *batch]`. Batch axes of the product index separate weights."""
-    left, right, _ = product.spans
-
-    def unshared(x: jax.Array, dims: tuple[int, ...], others: tuple[int, ...]) -> jax.Array:
-        return norm(x, [1, *(axis for axis, dim in enumerate(dims, 2) if dim not in others)])
-
-    return unshared(product.left, left, right), unshared(product.right, right, left)
-
-
-def norms(product: Product) -> jax.Array:
-    activation, cotangent = factor_norms(product)
-    each = activation * cotangent
-    return each if each.ndim == 1 else row_norms(each)
+def factor_norms(product: Product, arithmetic: Arithmetic) -> tuple[jax.Array, jax.Array]:
+    """`‖h‖` and `‖z̄‖`, each `[m]`."""
+    return arithmetic.norm(product.left), arithmetic.norm(product.right)

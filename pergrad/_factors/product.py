@@ -1,6 +1,6 @@
 """Gradients of the form `Σ_t left_t ⊗ right_t`, which matrix products give."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from typing import NamedTuple
@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._core.numerics import EXACT, all_zero, widen
+from pergrad._core.numerics import all_zero, common_dtype, wide_dtype, widen
 from pergrad._core.uses import Labels, Matmul
-from pergrad._devices.compiler import stored
+from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors.boxes import Box, Dims, PlacedUse, to_dims, trim
 from pergrad._factors.weights import Weights
 
@@ -56,26 +56,27 @@ class Product:
         """`Hᵀ(c ⊙ Z̄)`, in the shape of the box."""
         weights = weights.repeat(self.left.shape[1])
         left, right = (x.reshape(-1, *x.shape[2:]) for x in (self.left, self.right))
-        left, right = weights.scale_smaller(left, right)
-        return _contract((left, [ROW, *self.spans.left]), (right, [ROW, *self.spans.right]), [], self.box)
+        left, right = weights.operands(left, right)
+        first, second = (left, [ROW, *self.spans.left]), (right, [ROW, *self.spans.right])
+        return _contract(weights.arithmetic, first, second, [], self.box)
 
-    def stored(self) -> "Product":
-        return Product(stored(self.left), stored(self.right), self.spans)
+    def map(self, function: Callable[[jax.Array], jax.Array]) -> "Product":
+        return Product(function(self.left), function(self.right), self.spans)
 
-    def gradients(self) -> jax.Array:
+    def gradients(self, arithmetic: Arithmetic) -> jax.Array:
         """`[m, *box.shape]`."""
-        first = widen(self.left), [EXAMPLE, ROW, *self.spans.left]
-        second = widen(self.right), [EXAMPLE, ROW, *self.spans.right]
-        return _contract(first, second, [EXAMPLE], self.box)
+        first = arithmetic.operand(self.left), [EXAMPLE, ROW, *self.spans.left]
+        second = arithmetic.operand(self.right), [EXAMPLE, ROW, *self.spans.right]
+        return _contract(arithmetic, first, second, [EXAMPLE], self.box)
 
     def is_zero(self) -> jax.Array:
         return all_zero(self.left) | all_zero(self.right)
 
 
-def _contract(a: Labelled, b: Labelled, kept: list[int], box: Box) -> jax.Array:
+def _contract(arithmetic: Arithmetic, a: Labelled, b: Labelled, kept: list[int], box: Box) -> jax.Array:
     """Sum over the positions, into `[*kept, *box.shape]`.
 
-    The product transposes its first factor, and its result too unless that factor's dims lead.
+    The result is transposed unless the first factor's dims lead, and a CPU transposes that factor too.
     Take the order that moves fewer elements.
     """
     batch = [label for label in a[1] if label in b[1] and label != ROW]
@@ -86,7 +87,7 @@ def _contract(a: Labelled, b: Labelled, kept: list[int], box: Box) -> jax.Array:
         return batch + [label for _, labels in order for label in labels if label not in (*batch, ROW)]
 
     def moved(order: tuple[Labelled, Labelled]) -> int:
-        return order[0][0].size + (0 if result_labels(order) == wanted else prod(shape))
+        return order[0][0].size * arithmetic.on_cpu + (0 if result_labels(order) == wanted else prod(shape))
 
     order = (x, x_labels), (y, y_labels) = min((a, b), (b, a), key=moved)
     labels = result_labels(order)
@@ -94,10 +95,11 @@ def _contract(a: Labelled, b: Labelled, kept: list[int], box: Box) -> jax.Array:
         ([x_labels.index(ROW)], [y_labels.index(ROW)]),
         ([x_labels.index(label) for label in batch], [y_labels.index(label) for label in batch]),
     )
-    dtype = x.dtype if x.dtype.itemsize >= y.dtype.itemsize else y.dtype
-    result = lax.dot_general(stored(x.astype(dtype)), y.astype(dtype), numbers, precision=EXACT)
+    dtype = common_dtype(x, y)
+    x, y = arithmetic.stored(x.astype(dtype)), y.astype(dtype)
+    result = lax.dot_general(x, y, numbers, arithmetic.precision(x), wide_dtype(dtype))
     if labels != wanted:
-        result = stored(result).transpose([labels.index(label) for label in wanted])
+        result = arithmetic.stored(result).transpose([labels.index(label) for label in wanted])
     return result.reshape(shape)
 
 

@@ -3,14 +3,34 @@
 The loops run once for each such example, so an ordinary batch pays one comparison.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from pergrad._devices import sharding
+from pergrad._factors.methods import Block
+
 State = TypeVar("State")
+
+
+def sharing_a_wait(blocks: Sequence[Block], norms: Sequence[jax.Array]) -> list[list[int]]:
+    """Group the indices of the blocks that one branch should look after.
+
+    At a branch the host waits for an accelerator, so there it is all that the same devices hold. A CPU does
+    not wait, and frees a block's factors sooner if it stands alone.
+    """
+    groups: dict[Any, list[int]] = {}
+    for i, (block, norm) in enumerate(zip(blocks, norms, strict=True)):
+        groups.setdefault(i if block.arithmetic.on_cpu else sharding.varying_axes(norm), []).append(i)
+    return list(groups.values())
+
+
+def any_of(flags: Sequence[jax.Array]) -> jax.Array:
+    return reduce(jnp.logical_or, (x.any(range(1, x.ndim)) for x in flags)).any()
 
 
 def for_each(flagged: jax.Array, step: Callable[[jax.Array, State], State], state: State) -> State:
@@ -41,4 +61,4 @@ def shrink(norm: jax.Array, limit: jax.Array) -> jax.Array:
 
     Forming a gradient that cancels can round differently each time, and the rule saw only `limit`.
     """
-    return lax.stop_gradient(jnp.where(norm > limit, limit / norm, 1))
+    return lax.stop_gradient(jnp.where(norm > limit, limit, 1) / jnp.where(norm > limit, norm, 1))

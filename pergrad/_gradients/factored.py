@@ -1,23 +1,23 @@
 """The factored per-example gradients of one parameter."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from pergrad._core.dense import Probe
 from pergrad._core.layout import Shape
-from pergrad._core.numerics import joint_norm, leading, real_dtype, row_norms, wide_dtype
+from pergrad._core.numerics import joint_norm, leading, one_or_nan, real_dtype, row_norms, wide_dtype
 from pergrad._devices import sharding
-from pergrad._factors import block, outer
+from pergrad._factors import block, total
 from pergrad._factors.block import BlockGrads
 from pergrad._factors.boxes import place
 from pergrad._factors.methods import Block
+from pergrad._inputs.parameters import is_inexact, is_key
 
 
 class LeafInfo(NamedTuple):
@@ -39,7 +39,7 @@ class LeafInfo(NamedTuple):
     @property
     def is_outer(self) -> bool:
         """Whether the gradient is one outer product."""
-        return len(self.blocks) == 1 and self.blocks[0].is_one_product
+        return len(self.blocks) == 1 and self.blocks[0].method == "outer" and not self.blocks[0].loops
 
     def assemble(self, totals: Sequence[jax.Array]) -> jax.Array:
         """The parameter's gradient, in float32 or wider, from that of each block."""
@@ -48,53 +48,48 @@ class LeafInfo(NamedTuple):
         return place([(b.layout, x) for b, x in zip(self.blocks, totals, strict=True)], self.shape)
 
 
+_CANARY = np.array([-0.3, 1 + 2**-20, 1e-30, 1e30], np.float32)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Factored:
-    """Example j's gradient is `weight[j]` times what `held` describes. Every array is `[m, ...]`.
+    """One parameter's gradient for each of m examples. It is opaque: hand it to pergrad's functions.
 
-    `jax.tree.map` reaches inside, where doubling both factors would give four times the gradient.
-    So `seal` is a random key, which arithmetic rejects while tracing. A map that skips keys changes
-    `unit` from 1 instead, and that turns every result into NaN.
+    Example j's gradient is `weight[j]` times what `held` describes, and every array is `[m, ...]`.
+    `jax.tree.map` reaches inside, where doubling both factors would give four times the gradient. So
+    `seal` is a random key, which arithmetic rejects while tracing. A map that skips keys changes `canary`
+    instead, which turns every result into NaN. One that only cleans NaNs away does neither, so the seal's
+    data also records the examples that had any.
     """
 
+    canary: jax.Array
     held: tuple[BlockGrads, ...]
     norm: jax.Array
+    ceiling: jax.Array
     weight: jax.Array
     seal: jax.Array
-    unit: jax.Array
     leaf: LeafInfo = field(metadata={"static": True})
 
     def __repr__(self) -> str:
         return f"Factored({self.leaf.method}, {self.leaf.dtype}{list(self.leaf.shape)})"
 
-    def total(self, coefficient: jax.Array) -> jax.Array:
-        """`Σ_j coefficient_j · g_j` for the unweighted gradients, in float32 or wider."""
-        return sharding.automatic(partial(_total, self.leaf), self.leaf.spec)(
-            self.held, coefficient, self.unit
-        )
+    def checked(self, coefficient: jax.Array) -> jax.Array:
+        """`coefficient`, or NaN if a map has changed the arrays."""
+        return coefficient * one_or_nan((self.canary == _CANARY[None]).all(1), coefficient.dtype)
 
     def gradients(self) -> jax.Array:
         """`[m, *shape]`, weighted, in the parameter's dtype."""
         spec = sharding.prepend(sharding.example_spec(self.norm), self.leaf.spec)
-        return sharding.automatic(partial(_gradients, self.leaf), spec)(
-            self.held, self.weight * _poison(self.unit)
-        )
+        return sharding.automatic(partial(_gradients, self.leaf), spec)(self.held, self.checked(self.weight))
 
-    @property
-    def has_probe(self) -> bool:
-        """Whether the gradient is one outer product, all of which is on this device."""
-        axes = sharding.varying_axes
-        return self.leaf.is_outer and axes(self.held[0].norm) == axes(self.norm)
-
-    def probe(self) -> Probe:
-        """The two halves of the squared norm."""
-
-        def halves(held: BlockGrads) -> Probe:
-            (single,) = block.products(held.terms)
-            return Probe(*(norm**2 for norm in outer.factor_norms(single)))
-
-        return Probe(*sharding.automatic(halves, sharding.example_spec(self.norm))(self.held[0]))
+    def probe(self) -> Probe | None:
+        """The two halves of the squared norm, if it is one outer product that is all on this device."""
+        if not self.leaf.is_outer or sharding.varying_axes(self.held[0].norm) != sharding.varying_axes(
+            self.norm
+        ):
+            return None
+        return Probe(*(norm**2 for norm in self.held[0].halves or ()))
 
 
 def is_factored(x: Any) -> bool:
@@ -105,29 +100,59 @@ def sealed(
     leaf: LeafInfo, held: Sequence[BlockGrads], weight: jax.Array, shards: Sequence[Any] = ()
 ) -> Factored:
     """`shards` names the manual mesh axes along which other devices hold the rest of the parameter."""
-    norms = [h.norm if h.norm.ndim == 1 else row_norms(h.norm) for h in held]
-    norm = joint_norm(norms) if norms else jnp.zeros_like(weight, real_dtype(leaf.dtype))
-    if shards:
-        norm = sharding.norm_across(norm, shards)
-    unit = jnp.ones_like(weight, jnp.float32)
-    zeros = jnp.zeros_like(weight, jnp.uint32)[:, None].repeat(2, 1)
-    seal = jax.random.wrap_key_data(zeros, impl="threefry2x32")
-    return Factored(tuple(held), norm, weight, seal, unit, leaf)
+
+    def whole(parts: Sequence[jax.Array]) -> jax.Array:
+        norms = [x if x.ndim == 1 else row_norms(x) for x in parts]
+        norm = joint_norm(norms) if norms else jnp.zeros_like(weight, real_dtype(leaf.dtype))
+        return sharding.norm_across(norm, shards) if shards else norm
+
+    norm = whole([x.norm for x in held])
+    ceiling = norm if all(x.ceiling is None for x in held) else whole([x.limit for x in held])
+    canary, seal = _seal(norm, weight)
+    return Factored(canary, tuple(held), norm, ceiling, weight, seal, leaf)
 
 
-def _poison(unit: jax.Array) -> jax.Array:
-    return jnp.where(unit == 1, 1, jnp.nan).astype(jnp.float32)
+@partial(jax.jit, inline=True)
+def _seal(norm: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+    finite = jnp.isfinite(norm).astype(jnp.uint32)[:, None].repeat(2, 1)
+    canary = jnp.ones_like(weight, jnp.float32)[:, None] * _CANARY[None]
+    return canary, jax.random.wrap_key_data(finite, impl="threefry2x32")
 
 
-def _total(leaf: LeafInfo, held: Sequence[BlockGrads], coefficient: jax.Array, unit: jax.Array) -> jax.Array:
-    if len(coefficient) == 0:
-        return jnp.zeros_like(coefficient, wide_dtype(leaf.dtype), leaf.shape)
-    coefficient = coefficient * _poison(unit).astype(coefficient.dtype)
-    return leaf.assemble(
-        [
-            _each_step(partial(block.total, b, coefficient=coefficient), b.loops, h)
-            for b, h in zip(leaf.blocks, held, strict=True)
+def unsealed(x: Factored, what: str) -> Factored:
+    """Gradients that have been in a user's hands, with any NaN norms that were cleaned away put back."""
+    if not is_key(x.seal) or not is_inexact(x.canary) or x.canary.dtype != jnp.float32 or x.canary.ndim != 2:
+        raise TypeError(
+            f"{what} was changed by a map over its factors, or has an extra axis from vmap. Apply "
+            "pergrad's functions first, inside any vmap, and map over their result."
+        )
+    finite = jax.random.key_data(x.seal)[:, 0] != 0
+    return replace(x, ceiling=x.ceiling * one_or_nan(finite | ~jnp.isfinite(x.ceiling), x.ceiling.dtype))
+
+
+def totals(leaves: Sequence[Factored], coefficients: Sequence[jax.Array]) -> list[jax.Array]:
+    """`Σ_j coefficient_j · g_j` for each leaf's unweighted gradients, in float32 or wider."""
+    infos = [x.leaf for x in leaves]
+    if len(coefficients[0]) == 0:
+        held: Any = [()] * len(leaves)
+        infos = [info._replace(blocks=()) for info in infos]
+    else:
+        held = [x.held for x in leaves]
+
+    def add(held: Any, coefficients: Sequence[jax.Array]) -> list[jax.Array]:
+        each = [c for info, c in zip(infos, coefficients, strict=True) for _ in info.blocks]
+        sums = iter(
+            total.totals([b for info in infos for b in info.blocks], [x for h in held for x in h], each)
+        )
+        return [
+            info.assemble([next(sums) for _ in info.blocks])
+            if info.blocks
+            else jnp.zeros_like(c, wide_dtype(info.dtype), info.shape)
+            for info, c in zip(infos, coefficients, strict=True)
         ]
+
+    return sharding.automatic(add, [info.spec for info in infos])(
+        held, list(map(Factored.checked, leaves, coefficients))
     )
 
 
@@ -135,18 +160,14 @@ def _gradients(leaf: LeafInfo, held: Sequence[BlockGrads], weight: jax.Array) ->
     if len(weight) == 0 or not leaf.blocks:
         return jnp.zeros_like(weight, leaf.dtype, (len(weight), *leaf.shape))
     formed = [
-        jnp.moveaxis(_each_step(partial(block.gradients, b), b.loops, h.terms), b.loops, 0)
+        jnp.moveaxis(
+            total.each_step(partial(block.gradients, b), b.loops, total.steps_first(h.terms, b.loops)),
+            b.loops,
+            0,
+        )
         for b, h in zip(leaf.blocks, held, strict=True)
     ]
     values = jax.vmap(leaf.assemble)(formed)
     weight = leading(weight, values.ndim)
     values = jnp.where((weight == 0) & ~jnp.isfinite(values), 0, values)
     return (values * weight.astype(values.dtype)).astype(leaf.dtype)
-
-
-def _each_step(function: Callable[[Any], jax.Array], loops: int, stacked: Any) -> jax.Array:
-    """Map over the layers of a stack, `[m, *loops, ...]`, one at a time."""
-    if loops == 0:
-        return function(stacked)
-    inner = partial(_each_step, function, loops - 1)
-    return lax.map(inner, jax.tree.map(lambda x: jnp.moveaxis(x, 1, 0), stacked))

@@ -1,18 +1,21 @@
 """Trees of per-example gradients: factored, or the plain `[m, ...]` arrays of `vmap(grad)`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from pergrad._core.numerics import common_dtype
 from pergrad._devices import sharding
-from pergrad._factors import block
+from pergrad._factors.measure import measure
 from pergrad._factors.methods import whole_block
-from pergrad._gradients.factored import Factored, LeafInfo, is_factored, sealed
+from pergrad._gradients.factored import Factored, LeafInfo, is_factored, sealed, totals, unsealed
 from pergrad._inputs.examples import check_weights
-from pergrad._inputs.parameters import is_inexact, is_key
+from pergrad._inputs.parameters import is_inexact
 
 
 def materialize(grads: Any) -> Any:
@@ -33,17 +36,17 @@ def weighted_sum(grads: Any, weights: ArrayLike) -> Any:
     """
     leaves, tree = flatten(grads, "weighted_sum")
     weights = check_weights(weights, len(leaves[0].weight), "weighted_sum: weights")
-    totals = [leaf.total(_times(leaf.weight, weights)) for leaf in leaves]
-    return jax.tree.unflatten(tree, in_own_dtypes(totals, leaves))
+    sums = totals(leaves, [_times(leaf.weight, weights) for leaf in leaves])
+    return jax.tree.unflatten(tree, in_own_dtypes(sums, leaves))
 
 
 def _times(own: jax.Array, weights: jax.Array) -> jax.Array:
-    dtype = max(own.dtype, weights.dtype, key=lambda dtype: dtype.itemsize)
+    dtype = common_dtype(own, weights)
     return own.astype(dtype) * weights.astype(dtype)
 
 
-def in_own_dtypes(totals: Sequence[jax.Array], leaves: Sequence[Factored]) -> list[jax.Array]:
-    return [total.astype(leaf.leaf.dtype) for total, leaf in zip(totals, leaves, strict=True)]
+def in_own_dtypes(sums: Sequence[jax.Array], leaves: Sequence[Factored]) -> list[jax.Array]:
+    return [total.astype(leaf.leaf.dtype) for total, leaf in zip(sums, leaves, strict=True)]
 
 
 def flatten(grads: Any, caller: str) -> tuple[list[Factored], Any]:
@@ -60,6 +63,13 @@ def flatten(grads: Any, caller: str) -> tuple[list[Factored], Any]:
                 f"{caller}: grads{jax.tree_util.keystr(path)} has {len(leaf.norm)} examples, but "
                 f"grads{jax.tree_util.keystr(items[0][0])} has {len(leaves[0].norm)}. {NOT_SUMMED}"
             )
+    # Plain arrays carry no weights, but an example that the factored leaves drop is dropped from them too.
+    if (used := [x.weight != 0 for _, x in items if is_factored(x)]) and len(used) < len(items):
+        weight = reduce(jnp.logical_or, used).astype(jnp.float32)
+        leaves = [
+            x if is_factored(item[1]) else replace(x, weight=weight)
+            for item, x in zip(items, leaves, strict=True)
+        ]
     return leaves, tree
 
 
@@ -71,16 +81,11 @@ NOT_SUMMED = (
 
 def _checked(x: Any, what: str) -> Factored:
     if isinstance(x, Factored):
-        if not is_key(x.seal) or not is_inexact(x.unit) or x.unit.dtype != jnp.float32 or x.unit.ndim != 1:
-            raise TypeError(
-                f"{what} was changed by a map over its factors, or has an extra axis from vmap. Apply "
-                "pergrad's functions first, inside any vmap, and map over their result."
-            )
-        return x
+        return unsealed(x, what)
     if not is_inexact(x) or x.ndim == 0:
         raise TypeError(f"{what} is not a floating-point array with an example axis. {NOT_SUMMED}")
     values = jnp.asarray(x)
     whole = whole_block(values.shape[1:], values.dtype)
-    held = block.hold_formed(whole, values)
+    (held,) = measure([whole], [values])
     leaf = LeafInfo(values.shape[1:], values.dtype, jax.P(*tuple(sharding.spec_of(values))[1:]), (whole,))
     return sealed(leaf, [held], jnp.ones_like(held.norm))

@@ -1,6 +1,6 @@
 """The arguments of a loss, as a batch of examples: `in_axes`, random keys and example weights."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pergrad._inputs import sparse
 from pergrad._inputs.parameters import from_numpy, is_array, is_key
 
 _SHARE = "Pass in_axes=None for arguments that all examples share."
@@ -24,6 +25,7 @@ class Batch:
       axes: where each of the arrays had its example axis.
       rebuild: `one value for each column -> (args, kwargs)`.
       old_style_keys: the names of the arrays that may be a `jax.random.PRNGKey`.
+      doubts: what suggests that the examples will not be kept apart, with the fix.
     """
 
     size: int
@@ -31,6 +33,7 @@ class Batch:
     axes: list[int]
     rebuild: Callable[[Sequence[Any]], tuple[tuple[Any, ...], dict[str, Any]]]
     old_style_keys: list[str]
+    doubts: list[str]
 
 
 def split(
@@ -41,14 +44,16 @@ def split(
     named, kwargs_tree = jax.tree.flatten(kwargs)
     leaves = [move(x) for x in [x for _, x in positional] + named]
     mapped: dict[int, int] = {}
+    axes = _axis_of_each_leaf(args, in_axes, caller)
+    sparse.check(args, axes, caller)
     keys = [i for i, x in enumerate(named, len(positional)) if _is_one_key(x)]
     names = ["args" + jax.tree_util.keystr(path) for path, _ in positional]
-    for i, axis in enumerate(_axis_of_each_leaf(args, in_axes, caller)):
+    for i, axis in enumerate(axes):
         if axis is not None and _is_one_key(leaves[i]):
             keys.append(i)
         elif axis is not None:
             mapped[i] = _checked_axis(leaves[i], axis, names[i], caller)
-    old_style = [names[i] for i in mapped if leaves[i].shape == (2,) and leaves[i].dtype == np.uint32]
+    old_style = [names[i] for i in mapped if _is_old_style_key(leaves[i])]
     size = _common_size({names[i]: (leaves[i].shape[a], a) for i, a in mapped.items()}, old_style, caller)
     columns = [jnp.moveaxis(jnp.asarray(leaves[i]), axis, 0) for i, axis in mapped.items()]
     columns += [jax.random.split(leaves[i], size) for i in keys]
@@ -60,9 +65,41 @@ def split(
         given = dict(zip([*mapped, *keys], example, strict=True))
         values = [given.get(i, x) for i, x in enumerate(shared)]
         rebuilt = jax.tree.unflatten(kwargs_tree, values[len(positional) :]) | untouched
-        return jax.tree.unflatten(args_tree, values[: len(positional)]), rebuilt
+        return sparse.refit(jax.tree.unflatten(args_tree, values[: len(positional)]), args), rebuilt
 
-    return Batch(size, columns, list(mapped.values()), rebuild, old_style)
+    doubts = [*_long_keywords(kwargs, size), *_recorded_sizes(args_tree, axes, size)] if size > 1 else []
+    return Batch(size, columns, list(mapped.values()), rebuild, old_style, doubts)
+
+
+def _long_keywords(kwargs: dict[str, Any], size: int) -> Iterator[str]:
+    for name, x in kwargs.items():
+        columns = x.values() if isinstance(x, dict) else x if isinstance(x, tuple | list) else [x]
+        if any(is_array(c) and c.shape[:1] == (size,) and not _is_old_style_key(c) for c in columns):
+            yield (
+                f"the keyword argument {name} has {size} rows, as many as there are examples. Unlike in "
+                "jax.vmap, every example sees all of a keyword argument. If it holds data of the examples, "
+                "pass it positionally, or one example changes the gradients of all. If it is shared, pass "
+                "it positionally with None in in_axes."
+            )
+
+
+def _recorded_sizes(tree: Any, axes: Sequence[Any], size: int) -> Iterator[str]:
+    """The pytrees of examples whose static part holds their number."""
+    kind, static = tree.node_data() or (dict, None)
+    mapped = kind is not dict and not sparse.is_class(kind) and any(axis is not None for axis in axes)
+    if mapped and any(type(x) is int and x == size for x in jax.tree.leaves(static)):
+        yield (
+            f"a {kind.__name__} in the batch has {size}, the number of examples, in a static field, "
+            "which keeps that value when the loss sees one example. If it is the size of the batch, take "
+            "that from the shape of an array instead."
+        )
+    for child in tree.children():
+        yield from _recorded_sizes(child, axes[: child.num_leaves], size)
+        axes = axes[child.num_leaves :]
+
+
+def _is_old_style_key(x: Any) -> bool:
+    return bool(x.shape == (2,) and x.dtype == np.uint32)
 
 
 def check_weights(weights: Any, size: int, what: str) -> jax.Array:

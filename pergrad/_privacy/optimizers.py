@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jax.typing import ArrayLike
 
+from pergrad._core.messages import warn
 from pergrad._core.numerics import real_dtype, widen
 from pergrad._devices import sharding
 from pergrad._gradients import trees
-from pergrad._inputs.parameters import as_typed_key
-from pergrad._privacy.rules import Rule, check_rule, check_scalar, rescaled_totals
+from pergrad._inputs.parameters import as_typed_key, is_inexact
+from pergrad._privacy.coefficients import rescaled_totals
+from pergrad._privacy.rules import Clip, Rule, check_rule, check_scalar
 from pergrad._privacy.updates import Shapes
 
 
@@ -48,7 +51,7 @@ def scale_by_example_norm(rule: Rule) -> optax.GradientTransformationExtraArgs:
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         leaves, tree = shapes.per_example(updates, params)
-        means = rescaled_totals(rule, leaves, tree, count=max(len(leaves[0].norm), 1))
+        means = [total / max(len(leaves[0].norm), 1) for total in rescaled_totals(rule, leaves, tree)]
         return jax.tree.unflatten(tree, trees.in_own_dtypes(means, leaves)), state
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -79,6 +82,13 @@ def dp_aggregate(
                 "device would add noise of its own. Use pergrad.grad(loss_fn, rule), then "
                 "jax.lax.psum, then pergrad.add_dp_noise."
             )
+        if unchecked := sharding.unchecked_axes():
+            warn(
+                f"dp_aggregate: it runs once on each device along {unchecked}, under pmap or "
+                "check_vma=False. With one key they all add the same noise, which a difference of their "
+                "results removes. Use pergrad.grad(loss_fn, rule), then jax.lax.psum, "
+                "then pergrad.add_dp_noise with the same key everywhere."
+            )
         noisy, state = add_noise(jax.tree.unflatten(tree, rescaled_totals(rule, leaves, tree)), state)
         return jax.tree.unflatten(tree, trees.in_own_dtypes(jax.tree.leaves(noisy), leaves)), state
 
@@ -97,6 +107,11 @@ def add_dp_noise(
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         shapes.check_summed(updates, params)
+        if coarse := [x.dtype for x in jax.tree.leaves(updates) if is_inexact(x) and x.dtype.itemsize < 4]:
+            warn(
+                f"add_dp_noise: the sum was rounded to {coarse[0]} before the noise, so one example can move "
+                "it by several times the sensitivity. Pass dtype=jnp.float32 to pergrad.grad."
+            )
         noisy, state = add_noise(updates, state)
         return jax.tree.map(lambda x, like: x.astype(jnp.result_type(like)), noisy, updates), state
 
@@ -114,6 +129,7 @@ def _mechanism(
         )
     check_scalar(multiplier, f"{caller}: noise_multiplier")
     check_scalar(batch_size, f"{caller}: expected_batch_size", positive=True)
+    _check_finite(caller, multiplier, rule.max_norm if isinstance(rule, Clip) else 1)
     key, shapes = as_typed_key(key, caller), Shapes(caller)
 
     def init(params: Any) -> NoiseState:
@@ -123,6 +139,13 @@ def _mechanism(
     def add_noise(summed: Any, state: NoiseState) -> tuple[Any, NoiseState]:
         sensitivity = rule.sensitivity(summed) if callable(rule.sensitivity) else rule.sensitivity
         check_scalar(sensitivity, f"{caller}: the rule's sensitivity")
+        _check_finite(caller, multiplier, sensitivity)
+        if any(map(_is_masked, jax.tree.leaves(summed, is_leaf=_is_masked))):
+            warn(
+                f"{caller}: it sees only a part of the parameters, inside optax.masked or multi_transform. "
+                "Each part then spends the sensitivity again, and parts with one key get the same noise. "
+                f"Put one {caller} first, as in optax.chain({caller}(...), optax.multi_transform(...))."
+            )
         leaves, tree = jax.tree.flatten(summed)
         current = jax.random.wrap_key_data(jnp.asarray(state.key), impl=jax.random.key_impl(key))
         keys = jax.random.split(current, len(leaves) + 1)
@@ -132,6 +155,23 @@ def _mechanism(
         return jax.tree.unflatten(tree, noisy), NoiseState(jax.random.key_data(keys[0]))
 
     return init, add_noise, shapes
+
+
+def _is_masked(x: Any) -> bool:
+    return isinstance(x, optax.MaskedNode)
+
+
+def _check_finite(caller: str, multiplier: Any, sensitivity: Any) -> None:
+    known = not any(isinstance(x, jax.core.Tracer) for x in (multiplier, sensitivity))
+    if (
+        known
+        and np.asarray(multiplier) != 0
+        and not np.isfinite([float(multiplier), float(sensitivity)]).all()
+    ):
+        raise ValueError(
+            f"{caller}: noise_multiplier is {multiplier} and the rule's sensitivity {sensitivity}, so the "
+            "noise would be infinite. Pass a finite bound and multiplier, or noise_multiplier=0."
+        )
 
 
 def _noisy_mean(summed: Any, key: jax.Array, *scalars: ArrayLike) -> jax.Array:

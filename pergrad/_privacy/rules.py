@@ -1,7 +1,6 @@
 """Rules that rescale each example's gradient by its norm."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pergrad._core.numerics import joint_norm, safe_sqrt, widen
-from pergrad._gradients.factored import Factored
+from pergrad._core.numerics import joint_norm, one_or_nan, safe_sqrt, widen
 from pergrad._inputs.parameters import trainable
 from pergrad._inputs.prefix import assign, floating_only
 
@@ -25,7 +23,7 @@ class Rule(Protocol):
     def __call__(self, squared: Any, /) -> Any: ...
 
 
-class _NormRule(ABC):
+class NormRule(ABC):
     """A rule that works from norms and weights, so no square or product of them has to fit a float."""
 
     def __call__(self, squared: Any) -> Any:
@@ -43,7 +41,7 @@ class _NormRule(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class _Clip(_NormRule):
+class Clip(NormRule):
     max_norm: ArrayLike
 
     def coefficients(self, norms: Any, weights: jax.Array) -> jax.Array:
@@ -54,7 +52,7 @@ class _Clip(_NormRule):
 
 
 @dataclass(frozen=True, eq=False)
-class _ClipPerLayer(_NormRule):
+class _ClipPerLayer(NormRule):
     bounds: Any
 
     def coefficients(self, norms: Any, weights: jax.Array) -> Any:
@@ -72,11 +70,12 @@ class _ClipPerLayer(_NormRule):
 
     def sensitivity(self, params: Any) -> jax.Array:
         bounds, groups = assign(self.bounds, floating_only(trainable(params)), "clip_per_layer: bounds")
-        return joint_norm([jnp.asarray(bounds[group], float) for group in dict.fromkeys(groups)])
+        with jax.ensure_compile_time_eval():
+            return joint_norm([jnp.asarray(bounds[group], float) for group in dict.fromkeys(groups)])
 
 
 @dataclass(frozen=True, eq=False)
-class _Normalize(_NormRule):
+class _Normalize(NormRule):
     eps: ArrayLike
 
     def coefficients(self, norms: Any, weights: jax.Array) -> jax.Array:
@@ -103,17 +102,17 @@ def _clipped(norm: jax.Array, weights: jax.Array, bound: ArrayLike) -> jax.Array
 def _or_nan(bound: ArrayLike, dtype: Any) -> jax.Array:
     """A traced bound cannot be refused, so a negative one gives NaN."""
     bound = jnp.asarray(bound, dtype)
-    return jnp.where(bound >= 0, bound, jnp.nan)
+    return bound * one_or_nan(bound >= 0, dtype)
 
 
-def clip(max_norm: ArrayLike) -> _Clip:
+def clip(max_norm: ArrayLike) -> Clip:
     """Multiply each example's gradient by `min(1, max_norm / norm)`. The sensitivity is `max_norm`.
 
     Example:
       >>> print(clip(1.0)({"w": jnp.array([16.0, 0.25])}))
       [0.25 1.  ]
     """
-    return _Clip(check_scalar(max_norm, "clip: max_norm"))
+    return Clip(check_scalar(max_norm, "clip: max_norm"))
 
 
 def clip_per_layer(bounds: Any) -> _ClipPerLayer:
@@ -158,39 +157,4 @@ def check_rule(rule: Any, caller: str) -> None:
 
 def is_ours(rule: Rule | None) -> bool:
     """Whether the rule is known to treat each example apart. A user's may look across the batch."""
-    return rule is None or isinstance(rule, _NormRule)
-
-
-def coefficients(rule: Rule | None, norms: Any, weights: jax.Array) -> list[jax.Array]:
-    """For each leaf of `norms`, what its unweighted per-example gradients are multiplied by."""
-    leaves: Sequence[jax.Array] = jax.tree.leaves(norms)
-    if rule is None:
-        return [weights] * len(leaves)
-    norm = joint_norm(leaves)
-    keep = jnp.isfinite(norm) & jnp.isfinite(weights) & (weights != 0)
-    if isinstance(rule, _NormRule):
-        factors, remaining = rule.coefficients(norms, weights), jnp.ones_like(weights)
-    else:
-        # A rule sees a dropped example as one without a gradient, so no NaN can spread from it.
-        factors = rule(jax.tree.map(lambda n: jnp.where(keep, n * weights.astype(n.dtype), 0) ** 2, norms))
-        remaining = weights
-    values, groups = assign(factors, norms, "the rule's result")
-
-    def finish(factor: Any) -> jax.Array:
-        if jnp.shape(factor) != weights.shape:
-            raise ValueError(
-                f"the rule gave factors of shape {jnp.shape(factor)} for {len(weights)} examples. "
-                "Return one factor for each example, or a tree of those that is a prefix of params."
-            )
-        coefficient = jnp.asarray(factor, norm.dtype) * remaining.astype(norm.dtype)
-        return jnp.where(keep & ((norm > 0) | jnp.isfinite(coefficient)), coefficient, 0)
-
-    finished = {group: finish(values[group]) for group in dict.fromkeys(groups)}
-    return [finished[group] for group in groups]
-
-
-def rescaled_totals(rule: Rule, leaves: Sequence[Factored], tree: Any, count: int = 1) -> list[jax.Array]:
-    """The sum of each leaf's rescaled gradients over `count`, in float32 or wider."""
-    norms = jax.tree.unflatten(tree, [leaf.norm for leaf in leaves])
-    each = coefficients(rule, norms, leaves[0].weight)
-    return [leaf.total(c / count) for leaf, c in zip(leaves, each, strict=True)]
+    return rule is None or isinstance(rule, NormRule)

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import primitives
 
 from pergrad._core.layout import axis_of, contiguous
+from pergrad._core.numerics import common_dtype, wide_dtype
 from pergrad._core.uses import Use
 from pergrad._tracing import flow
 from pergrad._tracing.indices import Indices
@@ -37,7 +39,11 @@ class Site:
     shared_activation: bool
 
     def use(self, piece: Piece) -> Use:
-        return Use(self.formula.op, self.formula.positions, len(self.loops), piece.layout, piece.corner)
+        formula, arrays = self.formula, [v.aval for v in self.step.inputs + self.step.outputs if v.is_array]
+        dtype = common_dtype(*(x for x in arrays if jnp.issubdtype(x.dtype, jnp.inexact)))
+        dtype = wide_dtype(dtype) if piece.scales or dtype.itemsize < 2 else dtype
+        where = len(self.loops), piece.layout, piece.corner
+        return Use(formula.op, formula.positions, *where, dtype, self.step.params.get("precision"))
 
 
 def find_sites(

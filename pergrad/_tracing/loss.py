@@ -1,6 +1,5 @@
 """Trace the user's loss on one example, and check what it returns."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,12 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from pergrad._core.messages import warn
 from pergrad._core.trial import trial
 from pergrad._devices import sharding
 from pergrad._inputs import flax_nnx
 from pergrad._inputs.examples import Batch, old_style_key_advice
 from pergrad._inputs.parameters import Params
-from pergrad._tracing import flow, low_rank, mixing, obstacles
+from pergrad._tracing import effects, flow, low_rank, mixing, obstacles
 from pergrad._tracing.program import Body, Step, Value, from_jaxpr, user_line
 
 
@@ -24,8 +24,8 @@ class BatchMixingWarning(UserWarning):
 class Traced(NamedTuple):
     """The loss of one example.
 
-    `program` and `call(leaves, example)` both give the loss, and then the leaves of `aux`. `obstacle`
-    is a step that is known not to replay, or None.
+    `program` and `call(leaves, example)` both give the loss, and then the leaves of `aux`. The steps in
+    `alone` take one example at a time. `obstacle` is a step that does not replay at all, or None.
     """
 
     program: Body
@@ -33,6 +33,7 @@ class Traced(NamedTuple):
     example: list[Value]
     aux_tree: Any
     call: Callable[[Sequence[Any], Sequence[Any]], list[Any]]
+    alone: set[Step]
     obstacle: Step | None
 
 
@@ -69,14 +70,22 @@ class Loss:
             raise
         program, count = from_jaxpr(jaxpr), len(params.leaves)
         self._check_own_keys(program, own_keys)
-        mixing.check_collectives(program, jaxpr.effects, params.leaves, batch.columns, self.caller)
-        if self.keep_batch_dim:
-            self._check_mixing(params, batch, mixing.marker_size(from_jaxpr(jaxpr, values_only=True)))
+        effects.check(program, jaxpr.effects, params.leaves, batch.columns, self.caller)
+        for doubt in batch.doubts:
+            warn(f"{self.caller}: {doubt}", BatchMixingWarning)
+        if self.keep_batch_dim and not batch.doubts:
+            self._check_mixing(params, batch, from_jaxpr(jaxpr, values_only=True))
         leaves, inputs = program.inputs[:count], program.inputs[count:]
-        obstacle = obstacles.find(program, leaves, inputs, witnesses[0])
+        alone, obstacle = obstacles.find(program, leaves, inputs, witnesses[0])
         low_rank.unmerge(program, leaves, inputs)
         return Traced(
-            program, leaves, inputs, jax.tree.structure(aux), lambda *a: jax.tree.leaves(call(*a)), obstacle
+            program,
+            leaves,
+            inputs,
+            jax.tree.structure(aux),
+            lambda *a: jax.tree.leaves(call(*a)),
+            alone,
+            obstacle,
         )
 
     def _split_aux(self, result: Any) -> tuple[Any, Any]:
@@ -120,28 +129,40 @@ class Loss:
                 "and pass a new jax.random.key at each step. To turn dropout off, call model.eval()."
             )
 
-    def _check_mixing(self, params: Params, batch: Batch, size: int) -> None:
+    def _check_mixing(self, params: Params, batch: Batch, for_one: Body) -> None:
         def call(leaves: Sequence[Any], examples: Sequence[Any]) -> Any:
             args, kwargs = batch.rebuild(examples)
             return self._split_aux(self.function(params.rebuild(leaves), *args, **kwargs))[0]
 
-        examples = [sharding.one_example(column) for column in batch.columns]
-        for i, axis in enumerate(batch.axes):
-            examples[i] = sharding.with_axis(examples[i], axis, size)
-        if (jaxpr := trial(jax.make_jaxpr(call), params.leaves, examples)) is None:
-            return  # A loss need not accept any batch but the one that we evaluate it on.
+        def trace(size: int) -> Any:
+            examples = [sharding.one_example(column) for column in batch.columns]
+            for i, axis in enumerate(batch.axes):
+                examples[i] = sharding.with_axis(examples[i], axis, size)
+            return jax.make_jaxpr(call)(params.leaves, examples)
+
+        size = mixing.marker_size(for_one)
+        if (jaxpr := trial(trace, size)) is None:
+            # A loss need not accept every size of batch. But one that takes 1 and m broadcasts m rows.
+            if batch.size > 1 and mixing.has_rows(for_one, batch.size) and trial(trace, batch.size):
+                warn(
+                    f"{self.caller}: the loss takes a batch of 1 or of {batch.size}, but not of {size}, and "
+                    f"it reads an array with {batch.size} rows that all examples share. If that holds data "
+                    "of the examples, such as labels, one example changes the gradients of all. Pass it "
+                    "positionally with an example axis in in_axes, and not in a closure.",
+                    BatchMixingWarning,
+                )
+            return
         program = from_jaxpr(jaxpr, values_only=True)
         leaves, inputs = program.inputs[: len(params.leaves)], program.inputs[len(params.leaves) :]
         step = mixing.find_mixing(program, leaves, inputs[: len(batch.axes)], size)
         if step is not None:
-            warnings.warn(
+            warn(
                 f"{self.caller}: the loss mixes examples at {user_line(step)} ({step.primitive.name}), as "
                 "training-mode batch normalisation and in-batch negatives do. Each example runs alone "
                 "here, so this is not the loss of the whole batch. Use LayerNorm, GroupNorm or running "
                 "statistics, or put the negatives inside each example or in a shared argument "
                 "(in_axes=None).",
                 BatchMixingWarning,
-                stacklevel=2,
             )
 
 

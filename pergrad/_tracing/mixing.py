@@ -5,19 +5,17 @@ axis can be recognised in any array, through any reshape. Each value then gets a
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from enum import IntEnum
 from itertools import count
 from math import prod
-from typing import Any
 
 from jax import lax
 from jax.extend.core import primitives
 
 from pergrad._core import compat
-from pergrad._devices.sharding import varying_axes
 from pergrad._tracing import flow
-from pergrad._tracing.program import Body, Step, Value, user_line
+from pergrad._tracing.program import Body, Step, Value
 
 
 class Role(IntEnum):
@@ -56,6 +54,11 @@ def marker_size(program: Body) -> int:
     sizes = {size for value in values for size in value.shape if size}
     primes = (n for n in count(3, 2) if all(n % k for k in range(3, n)))
     return next(n for n in primes if all(size % n for size in sizes))
+
+
+def has_rows(program: Body, m: int) -> bool:
+    """Whether the program for one example reads a constant with an axis of m."""
+    return any(v.constant is not None and m in v.shape for step in program.walk() for v in step.inputs)
 
 
 def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], size: int) -> Step | None:
@@ -159,21 +162,3 @@ def _moves_along_batch(step: Step, operand: Value, size: int) -> bool:
         shapes = (zip(operand.shape, output.shape, strict=True) for output in step.outputs)
         return any((old, new) == (size, size - 1) for shape in shapes for old, new in shape)
     return False
-
-
-def check_collectives(program: Body, effects: Iterable[Any], leaves: Any, columns: Any, caller: str) -> None:
-    """Refuse a collective that could carry one example's cotangent into another's gradient."""
-    outside = {effect.name for effect in effects if hasattr(effect, "name")}
-    if not outside:
-        return
-    loss_axes = program.outputs[0].aval.manual_axis_type.varying
-    unsafe = outside - (varying_axes(leaves) - varying_axes(columns) - loss_axes)
-    for step in program.walk():
-        names = unsafe & {getattr(effect, "name", None) for effect in step.eqn.effects}
-        if names and not step.bodies and step.primitive is not lax.axis_index_p:
-            raise ValueError(
-                f"{caller}: the loss calls {step.primitive.name} over the axis {names.pop()!r} at "
-                f"{user_line(step)}, which may mix the gradients of different examples. Move it out of "
-                "the loss: gather parameters before the call, and psum the summed gradient after it. "
-                "Collectives over an axis that shards only parameters need shard_map's check_vma=True."
-            )

@@ -1,4 +1,4 @@
-"""Steps that cannot be replayed under `vmap`, though the loss itself can be differentiated."""
+"""Steps that cannot be replayed under `vmap` as they are, though the loss itself can be differentiated."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,22 +16,41 @@ from pergrad._tracing.program import Body, Step, Value
 _ORDINARY = {p for p in vars(lax).values() if isinstance(p, Primitive)} | {primitives.add_jaxvals_p}
 
 
-def find(program: Body, leaves: Sequence[Value], example: Sequence[Value], witness: Any) -> Step | None:
-    """A step without a rule for `vmap`, or whose custom derivative closes over a value of the loss.
+def find(
+    program: Body, leaves: Sequence[Value], example: Sequence[Value], witness: Any
+) -> tuple[set[Step], Step | None]:
+    """The steps that have to take one example at a time, and one that makes the whole loss do so, or None.
 
-    JAX traces such a derivative only when it differentiates, and by then the value is gone. `witness` is
-    a value of the loss too.
+    The first have no rule for `vmap`, or hide a convolution whose groups could spread a NaN. The second has
+    effects as well, or a custom derivative that closes over a value of the loss: JAX traces that only when
+    it differentiates, and by then the value is gone. `witness` is a value of the loss too.
     """
-    unusual = {id(step.eqn): step for step in program.walk() if _is_unusual(step)}
-    if not unusual:
-        return None
+    unusual = [step for step in program.walk() if _is_unusual(step)]
     moving = flow.learned(program, leaves) & flow.differentiated(program, program.outputs[0])
     varying = flow.downstream(program, example)
-    for step in unusual.values():
-        derivative = trial(_batched_derivative, step, moving, varying)
+    alone, derivatives = set(), {}
+    for step in unusual:
+        key = id(step.eqn), *((value in moving, value in varying) for value in step.inputs + step.outputs)
+        if key not in derivatives:
+            derivatives[key] = trial(_derivative, step, moving, varying, True)
+        derivative = derivatives[key]
+        if derivative is None or _has_groups(compat.open_jaxpr(derivative)[0]):
+            alone.add(step)
+            derivative = (
+                None if step.eqn.effects else derivative or trial(_derivative, step, moving, varying, False)
+            )
         if derivative is None or any(compat.same_trace(x, witness) for x in compat.open_jaxpr(derivative)[1]):
-            return step
-    return None
+            return alone, step
+    return alone, None
+
+
+def _has_groups(jaxpr: Any) -> bool:
+    return any(
+        eqn.params["feature_group_count"] * eqn.params["batch_group_count"] > 1
+        if eqn.primitive is lax.conv_general_dilated_p
+        else any(map(_has_groups, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def _is_unusual(step: Step) -> bool:
@@ -40,7 +59,7 @@ def _is_unusual(step: Step) -> bool:
     return step.primitive not in _ORDINARY or any(jaxprs_in_params(step.params))
 
 
-def _batched_derivative(step: Step, moving: set[flow.Node], varying: set[flow.Node]) -> Any:
+def _derivative(step: Step, moving: set[flow.Node], varying: set[flow.Node], batched: bool) -> Any:
     def one(inputs: Sequence[Any], seed: jax.Array) -> Any:
         def call(moved: dict[int, Any]) -> Any:
             outputs = step.bind([moved.get(i, x) for i, x in enumerate(inputs)])
@@ -52,8 +71,8 @@ def _batched_derivative(step: Step, moving: set[flow.Node], varying: set[flow.No
 
     def two(*inputs: Any) -> Any:
         axes = [0 if value in varying else None for value in step.inputs]
-        batched = [x if a is None else lax.broadcast(x, (2,)) for x, a in zip(inputs, axes, strict=True)]
-        return jax.vmap(one, (axes, 0))(batched, jnp.ones(2))
+        both = [x if a is None else lax.broadcast(x, (2,)) for x, a in zip(inputs, axes, strict=True)]
+        return jax.vmap(one, (axes, 0))(both, jnp.ones(2)) if batched else one(inputs, jnp.ones(()))
 
     with step.eqn.ctx.manager:
         return jax.make_jaxpr(two)(*(value.aval for value in step.inputs))

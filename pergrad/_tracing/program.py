@@ -5,7 +5,6 @@ boundary. Here a body refers directly to the values around it.
 """
 
 import os
-import sysconfig
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +14,7 @@ from jax.extend.core import JaxprEqn, Literal, Primitive, primitives
 
 from pergrad._core import compat
 from pergrad._core.layout import Shape
+from pergrad._core.messages import is_library
 
 
 @dataclass(eq=False)
@@ -156,22 +156,11 @@ class _Inliner:
         return step
 
 
-_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_STANDARD = sysconfig.get_path("stdlib") + os.sep
-_FRAMEWORKS = ("jax", "jaxlib", "jaxtyping", "flax", "optax", "equinox", "haiku", "keras", "chex", "einops")
-
-
 def user_line(step: Step) -> str:
-    """`file:line` of the innermost frame outside JAX, its frameworks and the standard library."""
-    for eqn in (step.eqn, *step.callers):
-        for frame in getattr(eqn.source_info.traceback, "frames", ()):
-            if not _is_library(frame.file_name):
-                return f"{frame.file_name}:{frame.line_num}"
-    return "an unknown line"
-
-
-def _is_library(path: str) -> bool:
-    _, installed, inside = path.rpartition("-packages" + os.sep)
-    if installed and inside.split(os.sep)[0] in _FRAMEWORKS:
-        return True
-    return path.startswith((_OURS, "<frozen")) or (path.startswith(_STANDARD) and not installed)
+    """`file:line` of the innermost frame of the user's own code, or failing that of any package but JAX."""
+    frames = [
+        f for eqn in (step.eqn, *step.callers) for f in getattr(eqn.source_info.traceback, "frames", ())
+    ]
+    outside_jax = (f for f in frames if not f.file_name.startswith(os.path.dirname(jax.__file__) + os.sep))
+    frame = next((f for f in frames if not is_library(f.file_name)), None) or next(outside_jax, None)
+    return f"{frame.file_name}:{frame.line_num}" if frame else "an unknown line"

@@ -4,12 +4,17 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from pergrad._backward.run import PassOutput
 from pergrad._core.dense import Probe
 from pergrad._core.numerics import joint_norm
+from pergrad._core.trial import trial
+from pergrad._gradients.factored import totals
 from pergrad._inputs.parameters import Params
 from pergrad._privacy import rules
+from pergrad._privacy.coefficients import coefficients
 from pergrad._transforms.call import Call, Transform
 
 
@@ -38,6 +43,7 @@ def grad_norms(
     keep_batch_dim: bool = True,
     has_aux: bool = False,
     microbatch_size: int | None = None,
+    precision: str | None = None,
 ) -> Callable[..., Stats]:
     """The exact norm of each example's gradient, for less than the cost of `jax.grad`.
 
@@ -50,6 +56,8 @@ def grad_norms(
       has_aux: the loss returns `(loss, aux)`.
       microbatch_size: work through this many examples at a time. None takes the whole batch, except
         on a single CPU device under `jit`, where long examples are faster a few at a time.
+      precision: None makes pergrad's products for a layer at that layer's own type and precision.
+        "highest" makes them all in full float32.
 
     Returns:
       A function `(params, *args, example_weights=None, **kwargs) -> Stats`. Keyword arguments are
@@ -61,7 +69,9 @@ def grad_norms(
       >>> print(grad_norms(lambda w, x: (x @ w).mean())(jnp.ones(2), x).norm)
       [5. 1.]
     """
-    transform = Transform("grad_norms", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size)
+    transform = Transform(
+        "grad_norms", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, precision, sums=False
+    )
 
     def solver(call: Call) -> Stats:
         return call.run(lambda *batch: ([], _stats(call.params, call.backward.factored(*batch))))[1]
@@ -78,15 +88,19 @@ def grad(
     has_aux: bool = False,
     microbatch_size: int | None = None,
     recompute: bool = False,
+    precision: str | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Callable[..., tuple[Any, Stats]]:
     """The sum over examples of their gradients, each rescaled by its norm.
 
     Args:
-      loss_fn: as for `grad_norms`, and so are `in_axes`, `keep_batch_dim`, `has_aux` and
-        `microbatch_size`.
+      loss_fn: as for `grad_norms`, and so are `in_axes`, `keep_batch_dim`, `has_aux`,
+        `microbatch_size` and `precision`.
       rescale: a rule such as `clip(1.0)`. Under one, an example whose gradient is not finite
         contributes zero. With None, NaN spreads as it does in `jax.grad`.
       recompute: backpropagate once for the norms and again for the sum: more time, less memory.
+      dtype: that of the sum, or None for each parameter's own. Pass float32 with half-precision
+        parameters if noise is added afterwards. A complex parameter gets the complex counterpart.
 
     Returns:
       A function `(params, *args, example_weights=None, **kwargs) -> (summed gradient, Stats)`.
@@ -100,31 +114,38 @@ def grad(
       [1.  0.5]
     """
     transform = Transform(
-        "grad", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, rules.is_ours(rescale)
+        "grad", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, precision, rules.is_ours(rescale)
     )
     if rescale is not None:
         rules.check_rule(rescale, "grad")
+    if dtype is not None and not trial(jnp.issubdtype, dtype, jnp.floating):
+        raise TypeError(
+            f"grad: dtype is {dtype!r}. Pass a real floating-point type such as jnp.float32, or None."
+        )
 
     def solver(call: Call) -> tuple[Any, Stats]:
         params, backward = call.params, call.backward
 
         def run(columns: Sequence[jax.Array], weights: jax.Array) -> tuple[list[jax.Array], Stats]:
             result = backward.factored(columns, weights)
-            coefficients = rules.coefficients(rescale, params.like([g.norm for g in result.grads]), weights)
+            each = coefficients(rescale, params.like([g.ceiling for g in result.grads]), weights)
             if recompute and len(weights):
-                totals = backward.recomputed_totals(columns, result.grads, coefficients)
-            else:
-                totals = [g.total(c) for g, c in zip(result.grads, coefficients, strict=True)]
-            return totals, _stats(params, result)
+                return backward.recomputed_totals(columns, result.grads, each), _stats(params, result)
+            return totals(result.grads, each), _stats(params, result)
 
-        totals, stats = call.run(run)
-        return params.like(totals), stats
+        sums, stats = call.run(run, dtype)
+        return params.like(sums), stats
 
     return transform.applying(solver)
 
 
 def per_example_grads(
-    loss_fn: Callable[..., Any], *, in_axes: Any = 0, keep_batch_dim: bool = True, has_aux: bool = False
+    loss_fn: Callable[..., Any],
+    *,
+    in_axes: Any = 0,
+    keep_batch_dim: bool = True,
+    has_aux: bool = False,
+    precision: str | None = None,
 ) -> Callable[..., tuple[Any, Stats]]:
     """Every example's gradient, in factored form: about the size of the activations.
 
@@ -136,7 +157,7 @@ def per_example_grads(
       The gradients are a tree like params with opaque leaves, for `weighted_sum`, `materialize`,
       `scale_by_example_norm` and `dp_aggregate`. They include `example_weights`.
     """
-    transform = Transform("per_example_grads", loss_fn, in_axes, keep_batch_dim, has_aux)
+    transform = Transform("per_example_grads", loss_fn, in_axes, keep_batch_dim, has_aux, None, precision)
 
     def solver(call: Call) -> tuple[Any, Stats]:
         def run(columns: Sequence[jax.Array], weights: jax.Array) -> Any:
@@ -150,5 +171,5 @@ def per_example_grads(
 
 def _stats(params: Params, result: PassOutput) -> Stats:
     norms = [grads.norm for grads in result.grads]
-    dense = {path: g.probe() for path, g in zip(params.paths, result.grads, strict=True) if g.has_probe}
+    dense = {path: probe for path, g in zip(params.paths, result.grads, strict=True) if (probe := g.probe())}
     return Stats(result.loss, joint_norm(norms), params.like([n**2 for n in norms]), dense, result.aux)

@@ -1,6 +1,5 @@
 """From a call of a transformed loss to a backward pass that is ready to run."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from math import prod
@@ -13,8 +12,10 @@ from jax.sharding import AbstractMesh
 
 from pergrad._backward.plan import rows_and_bytes
 from pergrad._backward.run import Backward
+from pergrad._core.messages import warn
 from pergrad._core.trial import trial
 from pergrad._devices import cpu, meshes, sharding
+from pergrad._factors.methods import Goal
 from pergrad._inputs import examples, flax_nnx, parameters
 from pergrad._tracing.loss import Loss
 from pergrad._tracing.program import user_line
@@ -41,8 +42,8 @@ class Call(NamedTuple):
     originals: Sequence[jax.Array]
     examples: jax.P
 
-    def run(self, one_pass: Pass) -> tuple[list[jax.Array], Any]:
-        """Run a pass on every microbatch. Its sums, if it has any, come back typed like the parameters."""
+    def run(self, one_pass: Pass, dtype: Any = None) -> tuple[list[jax.Array], Any]:
+        """Run a pass on every microbatch. Its sums, if it has any, are sharded like the parameters."""
         totals, rows = in_microbatches(one_pass, self.columns, self.weights, self.microbatch)
         pairs = [
             (meshes.bring_back(x, self.mesh, sharding.spec_of(w)), w)
@@ -50,14 +51,21 @@ class Call(NamedTuple):
         ]
         rows = meshes.bring_back(rows, self.mesh, self.examples)
         with jax.sharding.use_abstract_mesh(self.mesh):
-            return [sharding.alike(x.astype(w.dtype), w) for x, w in pairs], rows
+            return [sharding.alike(x.astype(_sum_dtype(w.dtype, dtype)), w) for x, w in pairs], rows
+
+
+def _sum_dtype(own: Any, wanted: Any) -> Any:
+    if wanted is not None and jnp.issubdtype(own, jnp.complexfloating):
+        return jnp.complex128 if jnp.dtype(wanted) == jnp.float64 else jnp.complex64
+    return own if wanted is None else wanted
 
 
 @dataclass(frozen=True)
 class Transform:
     """A loss and the options that all the transforms share. `name` is the transform's.
 
-    With `may_split`, a CPU chooses a microbatch where the user gave none.
+    With `may_split`, a CPU chooses a microbatch where the user gave none. `sums` says that a sum may follow
+    the norms.
     """
 
     name: str
@@ -66,13 +74,19 @@ class Transform:
     keep_batch_dim: bool = True
     has_aux: bool = False
     microbatch_size: int | None = None
+    precision: str | None = None
     may_split: bool = True
+    sums: bool = True
     _warned: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         if not callable(self.loss_fn):
             raise TypeError(
                 f"{self.name}: loss_fn is a {type(self.loss_fn).__name__}. Pass the loss function."
+            )
+        if self.precision not in (None, "highest", jax.lax.Precision.HIGHEST):
+            raise ValueError(
+                f'{self.name}: precision is {self.precision!r}. Pass "highest", or None for each layer\'s.'
             )
         size = self.microbatch_size
         if size is not None and (
@@ -128,7 +142,11 @@ class Transform:
         devices = sharding.varying_axes(columns)
         params = replace(params, leaves=[sharding.vary(x, devices) for x in params.leaves])
         loss = Loss(self.loss_fn, self.keep_batch_dim, self.has_aux, self.name)
-        backward = Backward(loss.trace(params, replace(batch, columns=columns)), params)
+        backward = Backward(
+            loss.trace(params, replace(batch, columns=columns)),
+            params,
+            Goal(self.sums, self.precision is not None),
+        )
         size = self.microbatch_size
         if size is None and self.may_split:
             load = rows_and_bytes(backward.sites, backward.traced.leaves)
@@ -142,11 +160,10 @@ class Transform:
             held = examples * prod(leaf.shape) * leaf.dtype.itemsize
             if plan.stopped_by is not None and held > _WARN_ABOVE_BYTES and path not in self._warned:
                 self._warned.add(path)
-                warnings.warn(
+                warn(
                     f"{self.name}: params{path} will hold {held / 2**30:.1f} GiB of per-example gradients, "
                     f"because there is no rule for its use in {plan.stopped_by.primitive.name} at "
                     f"{user_line(plan.stopped_by)}. The result is still exact. To save the memory, move "
                     "that use out of the loss (weight decay belongs in optax.add_decayed_weights), wrap "
-                    "it in stop_gradient, or pass microbatch_size to grad or grad_norms.",
-                    stacklevel=5,
+                    "it in stop_gradient, or pass microbatch_size to grad or grad_norms."
                 )

@@ -67,6 +67,7 @@ def explain(
     has_aux: bool = False,
     microbatch_size: int | None = None,
     recompute: bool = False,
+    precision: str | None = None,
 ) -> Callable[..., Report]:
     """Tell which method each parameter takes, and what it costs in memory.
 
@@ -81,7 +82,7 @@ def explain(
       same data in `.rows`.
     """
     transform = Transform(
-        "explain", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, may_split=False
+        "explain", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, precision, may_split=False
     )
 
     def report(params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any) -> Report:

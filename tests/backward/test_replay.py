@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import io_callback
 from jax.experimental.ode import odeint
 
 import pergrad
@@ -187,12 +188,20 @@ def callback_without_vmap(w, x):
     return jnp.sin(jax.pure_callback(np.tanh, jax.ShapeDtypeStruct(x.shape, x.dtype), x) @ w).sum()
 
 
+def test_a_step_without_a_rule_for_vmap_costs_no_parameter_its_method():
+    check(callback_without_vmap, weight(0, 4, 4), normal(1, 3, 4), expect="outer")
+
+
+def ordered_callback(w, x):
+    return jnp.sin(io_callback(np.tanh, jax.ShapeDtypeStruct(x.shape, x.dtype), x, ordered=True) @ w).sum()
+
+
 @pytest.mark.parametrize(
     ("loss", "blamed"),
     [
         (closure_in_a_backward_rule, "custom_vjp_call"),
         (closure_in_a_forward_rule, "custom_jvp_call"),
-        (callback_without_vmap, "pure_callback"),
+        (ordered_callback, "io_callback"),
     ],
 )
 def test_a_loss_that_cannot_be_replayed_runs_one_example_at_a_time(loss, blamed):

@@ -40,10 +40,12 @@ def test_factors_whose_squares_leave_the_range(method):
 
 @pytest.mark.parametrize("method", ROWS)
 @pytest.mark.parametrize(("dtype", "size"), [(jnp.float16, 1e-4), (jnp.float16, 100), (jnp.bfloat16, 100)])
-def test_half_precision(method, dtype, size):
+def test_half_precision_layers_at_the_highest_precision(method, dtype, size):
     x, cotangent = ((size * normal(i, 3, ROWS[method], 16)).astype(dtype) for i in range(2))
     truth = linear_grads(x, cotangent)
-    summed, stats = jax.jit(pergrad.grad(linear, pergrad.clip(1.0)))(jnp.zeros((16, 16), dtype), x, cotangent)
+    summed, stats = jax.jit(pergrad.grad(linear, pergrad.clip(1.0), precision="highest"))(
+        jnp.zeros((16, 16), dtype), x, cotangent
+    )
     assert (summed.dtype, stats.norm.dtype) == (dtype, jnp.float32)
     np.testing.assert_allclose(stats.norm, reference.norms(truth), rtol=1e-5)
     info = jnp.finfo(dtype)

@@ -114,6 +114,7 @@ def test_selecting_and_joining_examples_is_right():
     assert_close(pergrad.materialize(joined), TRUTH)
 
 
+@pytest.mark.filterwarnings("ignore:add_dp_noise. the sum was rounded")
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, jnp.complex64])
 def test_the_noise_has_its_deviation_and_is_fresh(dtype):
     zeros = {"a": jnp.zeros(40_000, dtype), "b": jnp.zeros(40_000, dtype)}

@@ -1,0 +1,88 @@
+"""Estimate pergrad's cost on an H100, from programs that are compiled for one and never run."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from benchmarks import accelerator_workloads, contenders, roofline
+from benchmarks.measure import table
+
+
+def one_device(name: str) -> list[str]:
+    loss, *args = accelerator_workloads.ALL[name](abstract=True)
+    functions = jax.grad, contenders.norms, contenders.clipped, contenders.through_optax, contenders.by_optax
+    base, *others = (roofline.cost(make(loss), *args) for make in functions)
+    clipped = others[1]
+    return [
+        name,
+        f"{1e3 * base.seconds:.1f} ms, {base.memory / 1e9:.1f} GB",
+        *(f"{cost.seconds / base.seconds:.2f}" for cost in others),
+        f"{clipped.memory / base.memory:.2f}",
+        str(clipped.host_waits),
+    ]
+
+
+def eight_devices(name: str, fsdp: bool) -> list[str]:
+    """Each device has the batch that one has alone. FSDP shards each parameter's largest axis."""
+    loss, params, batch = accelerator_workloads.ALL[name](abstract=True)
+    mesh = jax.sharding.Mesh(np.array(roofline.devices(8)), ("data",))
+
+    def sharded(shape: tuple[int, ...], dtype: Any, axis: int | None) -> jax.ShapeDtypeStruct:
+        spec = jax.P(*("data" if i == axis and n % 8 == 0 else None for i, n in enumerate(shape)))
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=jax.NamedSharding(mesh, spec))
+
+    params = jax.tree.map(lambda x: sharded(x.shape, x.dtype, np.argmax(x.shape) if fsdp else None), params)
+    batch = jax.tree.map(lambda x: sharded((8 * x.shape[0], *x.shape[1:]), x.dtype, 0), batch)
+    like_params = jax.tree.map(lambda x: x.sharding, params)
+    costs = [
+        roofline.cost(make(loss), params, batch, out_shardings=like_params)
+        for make in (jax.grad, contenders.clipped)
+    ]
+    kinds = ("all-reduce", "reduce-scatter"), ("all-gather", "all-to-all", "collective-permute")
+    return [
+        f"{name}, {'FSDP' if fsdp else 'data parallel'}",
+        ", ".join(f"{cost.memory / 1e9:.1f}" for cost in costs),
+        *(
+            ", ".join(f"{sum(cost.communicated[k] for k in kind) / 1e9:.2f}" for cost in costs)
+            for kind in kinds
+        ),
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.h100", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[*accelerator_workloads.ALL, "sharded"])
+    parser.add_argument("--out", type=Path, default=Path("out"))
+    options = parser.parse_args()
+    tables = []
+    if names := [name for name in accelerator_workloads.ALL if name in (options.only or [name])]:
+        header = [
+            "model",
+            "`jax.grad`",
+            "norms",
+            "clipped",
+            "through optax",
+            "`vmap(grad)`",
+            "memory",
+            "waits",
+        ]
+        tables.append(table(header, [one_device(name) for name in tqdm(names, desc="one device")]))
+    if "sharded" in (options.only or ["sharded"]):
+        cases = [(name, fsdp) for name in ("mlp", "gpt2_large") for fsdp in (False, True)]
+        header = ["GB: `jax.grad`, pergrad", "memory", "reduced", "gathered or exchanged"]
+        tables.append(table(header, [eight_devices(*case) for case in tqdm(cases, desc="eight devices")]))
+    text = "\n\n".join([f"Estimates for an H100, from JAX {jax.__version__}.", *tables])
+    options.out.mkdir(parents=True, exist_ok=True)
+    (options.out / "h100.md").write_text(text + "\n")
+    print(text)
+
+
+if __name__ == "__main__":
+    main()

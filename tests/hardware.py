@@ -1,0 +1,43 @@
+"""Run on a CPU what a GPU or a TPU would: the program that is traced for it, with its rounding."""
+
+import contextlib
+from unittest import mock
+
+import jax
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
+
+BITS = {"gpu": {"DEFAULT": 10, "HIGH": 10}, "tpu": {"DEFAULT": 7, "HIGH": 15}}
+"""What a product keeps of a float32 operand's bits after the point, at each precision."""
+
+
+@contextlib.contextmanager
+def tracing_for(platform):
+    with mock.patch("jax.default_backend", lambda: platform), jax.default_matmul_precision(None):
+        yield
+
+
+def emulated(platform, function, *args):
+    """`function`, compiled for arguments like `args`."""
+    with tracing_for(platform):
+        lowered = jax.jit(lambda *args: function(*args)).lower(*args)
+    module = lowered.compiler_ir()
+    with module.context:
+        for op in list(_products(module.operation)):
+            asked = str(op.attributes["precision_config"]) if "precision_config" in op.attributes else ""
+            precision = next((name for name in ("HIGHEST", "HIGH") if name in asked), "DEFAULT")
+            for i in range(2):
+                bits = BITS.get(platform, {}).get(precision)
+                if bits and str(op.operands[i].type.element_type) == "f32":
+                    with ir.InsertionPoint(op), op.location:
+                        op.operands[i] = stablehlo.reduce_precision(op.operands[i], 8, bits)
+    return lowered.compile()
+
+
+def _products(op):
+    if op.name in ("stablehlo.dot_general", "stablehlo.convolution"):
+        yield op
+    for region in op.regions:
+        for block in region.blocks:
+            for inner in block.operations:
+                yield from _products(inner.operation)

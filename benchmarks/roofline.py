@@ -116,7 +116,7 @@ def _bytes(arrays: Arrays) -> float:
 
 
 def _called(attributes: str, key: str) -> str:
-    return re.search(key + r"=%([\w.-]+)", attributes)[1]
+    return re.search(key + r"=\{?%([\w.-]+)", attributes)[1]
 
 
 def _add(total: Cost, program: Program, name: str, times: int) -> None:
@@ -131,8 +131,7 @@ def _add(total: Cost, program: Program, name: str, times: int) -> None:
             _wait(total, times)
         elif opcode == "conditional":  # Taken to be false, as each of pergrad's is on an ordinary batch.
             _wait(total, times)
-            branches = re.findall(r"%([\w.-]+)", attributes.split("metadata")[0])
-            _add(total, program, branches[0], times)
+            _add(total, program, _called(attributes, r"(?:false_computation|branch_computations)"), times)
         elif opcode in ("call", "async-start"):
             _add(total, program, _called(attributes, "(?:to_apply|calls)"), times)
         elif (kind := opcode.removesuffix("-start")) in COLLECTIVES:

@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend import source_info_util
 from jax.extend.core import primitives
 
-from pergrad._backward.probes import decode, encode, result_types, zeros
+from pergrad._backward.probes import decode, encode, pack, result_types, zeros
 from pergrad._backward.sequential import one_at_a_time
 from pergrad._core.dense import tap
 from pergrad._core.numerics import widen
@@ -229,7 +229,7 @@ def _emission_type(site: Site) -> Any:
 
 
 def _collect(stack_tap: StackTap, given: Any, emissions: Any) -> Any:
-    return encode(stack_tap.reduce(given, decode(emissions)))
+    return pack(encode(stack_tap.reduce(given, decode(emissions))))
 
 
 def _free_floats(body: Body) -> list[Value]:

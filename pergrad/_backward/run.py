@@ -129,8 +129,8 @@ class Backward:
 
         # 3. Reduce the other blocks' h and z̄, to norms or to a sum.
         results = self._reduce(reduction, self._scopes[()], formed, spec, given, decode(emitted))
-        for reduced in decode(of_stacks).values():
-            results |= reduced
+        for reduced in of_stacks.values():
+            results |= decode(reduced.unpack())
         return loss, jax.tree.unflatten(self.traced.aux_tree, aux), results
 
     def _backpropagate(self, replay: Replay, example: Sequence[jax.Array], for_stacks: dict[int, Any]) -> Any:

@@ -77,25 +77,20 @@ def _scale_for(magnitude: jax.Array) -> jax.Array:
     return lax.select(magnitude > limit, down, lax.select(small, up, same))
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def norm_in_one_read(x: jax.Array, axes: Sequence[int]) -> jax.Array:
-    """`norm`, from one sum each for the large, the ordinary and the small elements (Blue, 1978)."""
+    """`norm`, from the sums of squares at all three scales, of which one is in range."""
     x, axes = widen(x), tuple(axes)
     limit = 2.0 ** (jnp.finfo(x.dtype).maxexp * 5 // 16)
-    size = lax.abs(lax.stop_gradient(x))
-    large, small = size > limit, size < 1 / limit
-    big, ordinary, little = (
-        lax.reduce_sum(abs_squared(jnp.where(chosen, x, 0) * scale), axes)
-        for chosen, scale in ((large, limit**-2), (~large & ~small, 1.0), (small, limit**2))
-    )
-    # The largest class present sets the scale, and the class two below it is too small to count.
-    down, up = limit**-2, limit**2
-    return jnp.where(
-        big > 0,
-        safe_sqrt(big + (safe_sqrt(ordinary) * down) ** 2) * up,
-        jnp.where(
-            ordinary != 0, safe_sqrt(ordinary + (safe_sqrt(little) * down) ** 2), safe_sqrt(little) * down
-        ),
-    )
+    down, same, up = (lax.reduce_sum(abs_squared(x * limit**power), axes) for power in (-2, 0, 2))
+    large, small = same > limit**2, same < limit**-2
+    root = jnp.sqrt(jnp.where(large, down, jnp.where(small, up, same)))
+    return jnp.where(large, root * limit**2, jnp.where(small, root * limit**-2, root))
+
+
+@norm_in_one_read.defjvp
+def _norm_derivative(axes: Sequence[int], primals: Any, tangents: Any) -> Any:
+    return jax.jvp(lambda x: norm(x, axes), primals, tangents)
 
 
 def row_norms(x: jax.Array) -> jax.Array:

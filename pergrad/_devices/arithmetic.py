@@ -78,7 +78,7 @@ class Arithmetic(NamedTuple):
 
     def norm(self, x: jax.Array, axes: Sequence[int] | None = None) -> jax.Array:
         """The norm over `axes`, or over all but the first."""
-        axes = range(1, x.ndim) if axes is None else axes
+        axes = tuple(range(1, x.ndim) if axes is None else axes)
         return numerics.norm(x, axes) if self.on_cpu else numerics.norm_in_one_read(x, axes)
 
     def stored(self, x: jax.Array) -> jax.Array:

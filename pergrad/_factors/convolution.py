@@ -1,8 +1,8 @@
 """A convolution is a matrix product with the patches of its input, which are formed only briefly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from math import prod
 
 import jax
@@ -15,7 +15,7 @@ from pergrad._core.numerics import all_zero, widen
 from pergrad._core.uses import Conv, Matmul, Use
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._devices.convolve import isolated, kernel_gradient
-from pergrad._factors import product
+from pergrad._factors import gram, product
 from pergrad._factors.boxes import Box, PlacedUse, to_dims, trim
 from pergrad._factors.product import Product, ProductDims
 from pergrad._factors.weights import Weights
@@ -104,6 +104,35 @@ class Convolution:
             jnp.arange(head, height, rows),
         )[0]
 
+    def gram_matrices(self, arithmetic: Arithmetic) -> tuple[jax.Array, jax.Array]:
+        """Those of the patches and of the cotangent rows, `[m, T, T]`, if `pairs_pixels` allows.
+
+        Two patches' inner product is the sum over the window of their pixels', so no patch is formed.
+        """
+        op, space = self.op, self.image.shape[1:-1]
+        pixels, cotangents = (
+            gram.row_products(x, (0,), x.conj(), (0,), [], arithmetic)
+            for x in (
+                arithmetic.operand(y).reshape(len(y), -1, y.shape[-1]) for y in (self.image, self.cotangent)
+            )
+        )
+        pairs = pixels.reshape(len(pixels), *space, *space)
+        for i, size in enumerate(self._window):
+            axes, stride = (2 + i, 2 + i + len(space)), op.window_strides[i]
+            widths = [(*op.padding[i], 0) if axis in axes else (0, 0, 0) for axis in range(pairs.ndim)]
+            padded, reach = (
+                lax.pad(pairs, np.zeros((), pairs.dtype), widths),
+                (self.cotangent.shape[2 + i] - 1) * stride + 1,
+            )
+            windows = (
+                slice(k, k + reach, stride) for k in range(0, size * op.rhs_dilation[i], op.rhs_dilation[i])
+            )
+            pairs = reduce(
+                jnp.add,
+                (padded[tuple(w if a in axes else slice(None) for a in range(pairs.ndim))] for w in windows),
+            )
+        return pairs.reshape(cotangents.shape), cotangents
+
     def is_zero(self) -> jax.Array:
         return all_zero(self.image) | all_zero(self.cotangent)
 
@@ -146,6 +175,20 @@ def overlap(op: Conv) -> float:
     """How many times larger the patches are than the image."""
     window = prod(op.kernel_shape[axis] for axis in op.dimension_numbers.rhs_spec[2:])
     return window * prod(op.lhs_dilation) / prod(op.window_strides)
+
+
+def pairs_pixels(uses: Sequence[PlacedUse]) -> bool:
+    """Whether a block is one plain convolution whose pixels' Gram matrix is cheaper than its patches'."""
+    use, op = uses[0].use, uses[0].use.op
+    if (
+        len(uses) > 1
+        or not isinstance(op, Conv)
+        or use.loops
+        or uses[0].repeats(range(len(uses[0].digits))) > 1
+    ):
+        return False
+    plain = op.feature_group_count == prod(op.lhs_dilation) == 1
+    return plain and overlap(op) > 2 * prod(op.window_strides) and use.positions <= 512
 
 
 def _as_matmul(op: Conv) -> Matmul:

@@ -77,7 +77,7 @@ def row_products(
         own = [dim for dim in dims if dim in kept]
         x = jnp.moveaxis(x, [2 + dims.index(dim) for dim in own], range(2, 2 + len(own)))
         x = x.reshape(*x.shape[: 2 + len(own)], n)
-        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -n % count)])
+        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -n % (8 * count))])
         return x.reshape(*x.shape[:-1], count, -1), [EXAMPLE, position, *own, _PART, _WITHIN]
 
     return arithmetic.einsum(
@@ -130,16 +130,18 @@ def _inner(a: Product, b: Product, arithmetic: Arithmetic) -> Estimate:
     def band(left: jax.Array, right: jax.Array) -> Estimate:
         lefts = gram(left, a.spans.left, b.left, b.spans.left)
         rights = gram(right, a.spans.right, b.right, b.spans.right)
-        # What underflow can take from an entry counts as if it were that entry's rounding error.
-        info = jnp.finfo(real_dtype(lefts.dtype))
-        lost = float(info.tiny / info.eps)
-        magnitudes = (abs(lefts) + lost * box.size([*left_dims])) * (
-            abs(rights) + lost * box.size([*right_dims])
-        )
-        axes = range(1, lefts.ndim)
-        return Estimate(jnp.sum((lefts * rights).real, axes), jnp.sum(magnitudes + lost, axes))
+        return pair(lefts, rights, box.size([*left_dims]), box.size([*right_dims]))
 
     return _in_bands(band, (a.left, a.right), b.left.shape[1] * box.size(shared))
+
+
+def pair(lefts: jax.Array, rights: jax.Array, p: int, q: int) -> Estimate:
+    """`Σ_{t,u} (h_t·h_u)(z̄_t·z̄_u)` from the two Gram matrices, of rows with p and q elements."""
+    # What underflow can take from an entry counts as if it were that entry's rounding error.
+    info = jnp.finfo(real_dtype(lefts.dtype))
+    lost, axes = float(info.tiny / info.eps), range(1, lefts.ndim)
+    magnitudes = (abs(lefts) + lost * p) * (abs(rights) + lost * q)
+    return Estimate(jnp.sum((lefts * rights).real, axes), jnp.sum(magnitudes + lost, axes))
 
 
 def _inner_with_lookup(product: Product, lookup: Lookup, arithmetic: Arithmetic) -> Estimate:

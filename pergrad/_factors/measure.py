@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial, reduce
+from math import prod
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from pergrad._core.numerics import real_dtype, safe_sqrt
 from pergrad._devices.compiler import shared
 from pergrad._factors import gram, outer, repair
 from pergrad._factors.block import BlockGrads, Term, from_factors, gradients, products
+from pergrad._factors.convolution import Convolution, pairs_pixels
 from pergrad._factors.direct import Formed
 from pergrad._factors.embedding import Lookup
 from pergrad._factors.methods import Block
@@ -56,6 +58,10 @@ def _estimate(block: Block, factors: Any) -> tuple[BlockGrads, jax.Array | None]
     if block.method == "embedding":
         assert lookup is not None
         return BlockGrads(terms, own.norm(lookup.rows)), None
+    if isinstance(first := terms[0], Convolution) and pairs_pixels(block.uses):
+        q = first.cotangent.shape[-1]
+        p = prod(block.box.shape) // q
+        return _judge(block, terms, gram.pair(*first.gram_matrices(own), p, q), [first.image.shape[-1], q])
     spans = [p.spans for p in products(terms)]
     lengths = [
         max(s.box.size([*{*s.left} - {*s.right}]) for s in each)

@@ -139,6 +139,8 @@ def _choose(
     patches = any(isinstance(p.use.op, Conv) and convolution.overlap(p.use.op) > 1 for p in uses)
     matrices = 8 * positions**2
     by_gram = max(pairing, byte * (factors + matrices)) + byte * (matrices + factors * patches)
+    if convolution.pairs_pixels(uses):
+        by_gram = max(pairing // 4, byte * matrices) + 2 * byte * matrices
     by_forming = max(forming, byte * (factors * (not patches) + 4 * size)) + byte * 4 * size
     if goal.sums:
         by_gram += forming + byte * factors * (not patches)

@@ -21,11 +21,12 @@ def sharing_a_wait(blocks: Sequence[Block], norms: Sequence[jax.Array]) -> list[
     """Group the indices of the blocks that one branch should look after.
 
     At a branch the host waits for an accelerator, so there it is all that the same devices hold. A CPU does
-    not wait, and frees a block's factors sooner if it stands alone.
+    not wait, and frees a block's factors sooner if it stands alone. So does a method that needs no branch.
     """
     groups: dict[Any, list[int]] = {}
     for i, (block, norm) in enumerate(zip(blocks, norms, strict=True)):
-        groups.setdefault(i if block.arithmetic.on_cpu else sharding.varying_axes(norm), []).append(i)
+        alone = block.arithmetic.on_cpu or block.method in ("direct", "embedding")
+        groups.setdefault(i if alone else sharding.varying_axes(norm), []).append(i)
     return list(groups.values())
 
 

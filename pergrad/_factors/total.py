@@ -52,7 +52,7 @@ def _sum_all(
             for block, x, c in zip(blocks, stacked, coefficients, strict=True)
         ]
 
-    if blocks[0].arithmetic.on_cpu:
+    if blocks[0].arithmetic.on_cpu or blocks[0].method in ("direct", "embedding"):
         return by(_careful)
     # Both give the same for an ordinary example, so one that is not changes no other's share.
     return lax.cond(

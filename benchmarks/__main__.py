@@ -1,4 +1,7 @@
-"""Run the benchmarks, and write their tables and chart. Run nothing else meanwhile."""
+"""Run the benchmarks, and write their tables and chart. Run nothing else meanwhile.
+
+On a GPU or a TPU it times larger models, mostly in bfloat16.
+"""
 
 import argparse
 import importlib.util
@@ -8,7 +11,7 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks import chart, growth, models, workloads
+from benchmarks import accelerator, accelerator_workloads, chart, growth, models, workloads
 from benchmarks.measure import table
 
 PARTS = [*workloads.ALL, "growth", "opacus"]
@@ -16,7 +19,9 @@ PARTS = [*workloads.ALL, "growth", "opacus"]
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    on_cpu = jax.default_backend() == "cpu"
+    parts = PARTS if on_cpu else list(accelerator_workloads.ALL)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--out", type=Path, default=Path("out"))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
@@ -27,6 +32,9 @@ def main() -> None:
         sections.append(section)
         (options.out / "benchmarks.md").write_text("\n\n".join(sections) + "\n")
 
+    if not on_cpu:
+        add(table(accelerator.HEADER, [accelerator.row(name) for name in tqdm(options.only, desc="models")]))
+        return
     results, widths = {}, {}
     if names := [name for name in workloads.ALL if name in options.only]:
         results = {name: models.run(name) for name in tqdm(names, desc="models")}

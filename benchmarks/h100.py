@@ -30,9 +30,15 @@ def one_device(name: str) -> list[str]:
 
 
 def eight_devices(name: str, fsdp: bool) -> list[str]:
-    """Each device has the batch that one has alone. FSDP shards each parameter's largest axis."""
-    loss, params, batch = accelerator_workloads.ALL[name](abstract=True)
+    """Each device has the batch that one has alone. FSDP shards each parameter's largest axis.
+
+    The loss gathers them. Left to itself, the compiler would move the activations instead.
+    """
+    whole_loss, params, batch = accelerator_workloads.ALL[name](abstract=True)
     mesh = jax.sharding.Mesh(np.array(roofline.devices(8)), ("data",))
+
+    def loss(params: Any, batch: Any) -> jax.Array:
+        return whole_loss(jax.lax.with_sharding_constraint(params, jax.NamedSharding(mesh, jax.P())), batch)
 
     def sharded(shape: tuple[int, ...], dtype: Any, axis: int | None) -> jax.ShapeDtypeStruct:
         spec = jax.P(*("data" if i == axis and n % 8 == 0 else None for i, n in enumerate(shape)))

@@ -50,12 +50,12 @@ def interleave(runs: Mapping[str, Callable[[], Any]], budget: float = 8.0) -> tu
     return float(np.median(baseline)), {name: float(np.median(each)) for name, each in ratios.items()}
 
 
-def check(name: str, answer: Any, truth: Any) -> None:
+def check(name: str, answer: Any, truth: Any, slack: float = 2e-3) -> None:
     """Refuse to time a wrong answer. The slack covers a ReLU that rounding tips the other way."""
     pairs = list(zip(jax.tree.leaves(answer), jax.tree.leaves(truth), strict=True))
     error = sum(np.sum(np.square(np.asarray(a) - np.asarray(b))) for a, b in pairs)
     relative = np.sqrt(error / sum(np.sum(np.square(np.asarray(b))) for _, b in pairs))
-    if not relative < 2e-3:
+    if not relative < slack:
         raise AssertionError(f"{name} differs from one-at-a-time backpropagation by {relative:.1e}")
 
 

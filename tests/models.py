@@ -1,5 +1,6 @@
 """A small model in which every method occurs."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -24,8 +25,8 @@ def loss(p, batch):
     return sum(jnp.sin(z).real.mean() for z in outputs)
 
 
-def every_method(m):
-    """`(loss, params, a batch of m, the method of each leaf)`."""
+def every_method(m, scale=1):
+    """`(loss, params, a batch of m, the method of each leaf)`. `scale` multiplies the widths."""
     shapes = {
         "positions": (20, 16),
         "tied": (40, 16),
@@ -35,5 +36,15 @@ def every_method(m):
         "bias": (16,),
         "head": (16, 4),
     }
+    shapes = {name: [n * scale if n >= 16 else n for n in shape] for name, shape in shapes.items()}
     params = {name: weight(i, *shape) for i, (name, shape) in enumerate(shapes.items())}
-    return loss, params, {"tokens": ids(7, 6, m, 3), "x": normal(8, m, 3, 16) / 2}, METHODS
+    return loss, params, {"tokens": ids(7, 6, m, 3), "x": normal(8, m, 3, 16 * scale) / 2}, METHODS
+
+
+def in_type(loss, dtype):
+    """`loss` with its parameters and inputs cast to `dtype`."""
+
+    def cast(x):
+        return x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    return lambda *args: loss(*jax.tree.map(cast, args)).astype(jnp.float32)

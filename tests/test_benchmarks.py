@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from benchmarks import __main__, measure, models, workloads
+from benchmarks import __main__, accelerator, accelerator_workloads, measure, models, workloads
+from tests import hardware
 
 
 @pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")
@@ -18,6 +19,17 @@ def test_every_contender_agrees_and_is_reported(monkeypatch, tmp_path):
     assert text.count("| mlp |") == 2
     assert all(peer in text for peer in models.PEERS)
     assert (tmp_path / "benchmarks.png").exists()
+
+
+def test_an_accelerator_times_its_own_models(monkeypatch, tmp_path):
+    monkeypatch.setitem(
+        accelerator_workloads.ALL, "gpt2_large", partial(accelerator_workloads.gpt, 2, 4, 64, 1)
+    )
+    monkeypatch.setattr(accelerator, "interleave", partial(measure.interleave, budget=0))
+    monkeypatch.setattr("sys.argv", ["benchmarks", "--only", "gpt2_large", "--out", str(tmp_path)])
+    with hardware.tracing_for("gpu"):
+        __main__.main()
+    assert "| gpt2_large |" in (tmp_path / "benchmarks.md").read_text()
 
 
 @pytest.mark.parametrize("answer", [1.01, np.nan])

@@ -20,7 +20,7 @@ from pergrad._factors.methods import Block
 
 _TOLERANCE, _ROUNDED_TOLERANCE = 2e-3, 5e-3
 """The error that a Gram sum may have, as a share of it. With rounded operands it joins the ceiling."""
-_MARGIN = 0.007
+_MARGIN = 0.009
 """The most that a ceiling allows for rounding `c ⊙ Z̄`. A clipped example falls short by up to twice that."""
 
 

@@ -44,11 +44,13 @@ def coefficients(rule: Rule | None, norms: Any, weights: jax.Array) -> list[jax.
     return [finished[group] for group in groups]
 
 
-def rescaled_totals(rule: Rule, leaves: Sequence[Factored], tree: Any) -> list[jax.Array]:
-    """The sum of each leaf's weighted and rescaled gradients, in float32 or wider."""
+def rescaled_totals(rule: Rule, leaves: Sequence[Factored], tree: Any, count: int = 1) -> list[jax.Array]:
+    """The sum of each leaf's weighted and rescaled gradients over `count`, in float32 or wider."""
     weights, norms = leaves[0].weight, [leaf.ceiling for leaf in leaves]
     if all(leaf.weight is weights for leaf in leaves):
-        return totals(leaves, coefficients(rule, jax.tree.unflatten(tree, norms), weights))
+        return totals(
+            leaves, [c / count for c in coefficients(rule, jax.tree.unflatten(tree, norms), weights)]
+        )
     # Leaves from different calls may be weighted differently. Each then has a share of the largest weight.
     own = [leaf.weight.astype(common_dtype(*(x.weight for x in leaves))) for leaf in leaves]
     weights = reduce(lambda a, b: jnp.where((abs(b) > abs(a)) | jnp.isnan(b), b, a), own)
@@ -56,4 +58,4 @@ def rescaled_totals(rule: Rule, leaves: Sequence[Factored], tree: Any) -> list[j
     shares = [jnp.where((w == weights) | ~usable, 1, w / jnp.where(usable, weights, 1)) for w in own]
     norms = [jnp.where(s == 0, 0, n) * abs(s).astype(n.dtype) for n, s in zip(norms, shares, strict=True)]
     each = coefficients(rule, jax.tree.unflatten(tree, norms), weights)
-    return totals(leaves, [c * s.astype(c.dtype) for c, s in zip(each, shares, strict=True)])
+    return totals(leaves, [c * s.astype(c.dtype) / count for c, s in zip(each, shares, strict=True)])

@@ -51,7 +51,7 @@ def scale_by_example_norm(rule: Rule) -> optax.GradientTransformationExtraArgs:
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         leaves, tree = shapes.per_example(updates, params)
-        means = [total / max(len(leaves[0].norm), 1) for total in rescaled_totals(rule, leaves, tree)]
+        means = rescaled_totals(rule, leaves, tree, count=max(len(leaves[0].norm), 1))
         return jax.tree.unflatten(tree, trees.in_own_dtypes(means, leaves)), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,125 @@
+"""The programs that are traced for accelerators, run on a CPU with their rounding."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import pergrad
+from tests import hardware, reference
+from tests.models import every_method, in_type
+from tests.reference import check, normal, total_norm, weight, wide
+
+RULE = pergrad.clip(0.1)
+
+
+def products(function, *args, platform="gpu"):
+    """The operand type and the precision of each product."""
+    with hardware.tracing_for(platform):
+        text = jax.jit(function).lower(*args).as_text()
+    lines = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot_general|convolution)", line)]
+    return {
+        (re.search(r"(\w?f\d+)>, tensor", line)[1].lstrip("x"), re.search(r"HIGHEST|HIGH|$", line)[0])
+        for line in lines
+    }
+
+
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_every_method_at_the_highest_precision(platform):
+    loss, params, batch, methods = every_method(4)
+    with hardware.tracing_for(platform), jax.default_matmul_precision("highest"):
+        check(loss, params, batch, expect=methods)
+
+
+@pytest.mark.parametrize("name", ["plain", "strided and dilated", "patches", "grouped", "long"])
+def test_convolutions_on_an_accelerator(name):
+    image, kernel, options, method = {
+        "plain": ((3, 4, 16), (3, 3, 16, 64), {}, "gram"),
+        "strided and dilated": (
+            (5, 4, 16),
+            (5, 3, 16, 64),
+            {"window_strides": (2, 1), "rhs_dilation": (1, 2)},
+            "gram",
+        ),
+        "patches": ((4, 4, 16), (2, 2, 16, 64), {"window_strides": (2, 2)}, "gram"),
+        "grouped": ((12, 12, 4), (3, 3, 2, 4), {"feature_group_count": 2}, "direct"),
+        "long": ((12, 12, 3), (3, 3, 3, 4), {}, "direct"),
+    }[name]
+    options = {
+        "window_strides": (1, 1),
+        "padding": "SAME",
+        "dimension_numbers": ("NHWC", "HWIO", "NHWC"),
+    } | options
+
+    def loss(w, x):
+        return jnp.sin(lax.conv_general_dilated(x, w, precision="highest", **options)).sum()
+
+    with hardware.tracing_for("gpu"):
+        check(loss, weight(0, *kernel), normal(1, 3, *image), expect=method)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "platform", "expected"),
+    [
+        ("bfloat16", "gpu", {("bf16", "")}),
+        ("bfloat16", "cpu", {("bf16", "")}),
+        ("float16", "gpu", {("f16", ""), ("f32", "HIGH")}),
+        ("float32", "gpu", {("f32", ""), ("f32", "HIGH")}),
+        ("float32", "tpu", {("f32", ""), ("bf16", "")}),
+    ],
+)
+def test_products_follow_their_layer(dtype, platform, expected):
+    loss, params, batch, _ = every_method(4)
+    params["kernel"] = params["kernel"][:1]
+    loss = in_type(loss, dtype)
+    if (
+        platform == "cpu"
+    ):  # There a convolution's sum has float32 operands, since its result takes their type.
+        expected = expected | {("f32", "HIGH")}
+    assert products(pergrad.grad(loss, RULE), params, batch, platform=platform) == expected
+
+
+def test_factored_gradients_remember_the_highest_precision():
+    loss, params, batch, _ = every_method(4)
+    grads, _ = pergrad.per_example_grads(in_type(loss, "bfloat16"), precision="highest")(params, batch)
+    assert products(lambda g: pergrad.weighted_sum(g, jnp.ones(4)), grads) == {("f32", "HIGHEST")}
+    with pytest.raises(ValueError, match="precision is 'high'"):
+        pergrad.grad_norms(loss, precision="high")
+
+
+@pytest.mark.parametrize("arithmetic", ["gpu bfloat16", "gpu float16", "gpu float32", "tpu float32"])
+@pytest.mark.parametrize("rule", [None, pergrad.clip(1e6)])
+def test_an_unclipped_sum_is_as_accurate_as_jax_grad(arithmetic, rule):
+    (platform, dtype), (loss, params, batch, _) = arithmetic.split(), every_method(8)
+    truth, rounded = (
+        reference.weighted(reference.example_grads(loss, params, batch), np.ones(8)),
+        in_type(loss, dtype),
+    )
+    ours = hardware.emulated(platform, pergrad.grad(rounded, rule), params, batch)(params, batch)[0]
+    plain = hardware.emulated(platform, jax.grad(lambda *a: 8 * rounded(*a)), params, batch)(params, batch)
+    errors = [total_norm(jax.tree.map(lambda a, b: wide(a) - b, result, truth)) for result in (ours, plain)]
+    assert errors[0] <= 1.1 * errors[1]
+
+
+@pytest.mark.parametrize(("options", "passes"), [({}, 1), ({"recompute": True}, 2)])
+def test_one_branch_serves_all_the_blocks_of_a_layer(options, passes):
+    def loss(p, x):
+        h = lax.scan(lambda h, ws: (sum(jnp.tanh(h @ w) for w in ws), None), x, p[:3])[0]
+        return sum(jnp.sin(h @ w[0]).sum() for w in p[3:])
+
+    def waits(jaxpr):
+        for eqn in jaxpr.eqns:
+            inner = list(jax.extend.core.jaxprs_in_params(eqn.params))
+            if eqn.primitive.name in ("cond", "while"):
+                yield 1 + (sum(waits(inner[0])) if eqn.primitive.name == "cond" else 0)
+            else:
+                yield eqn.params.get("length", 1) * sum(sum(waits(body)) for body in inner)
+
+    with hardware.tracing_for("gpu"):
+        jaxpr = jax.make_jaxpr(pergrad.grad(loss, RULE, **options))(
+            [jnp.zeros((10, 32, 32))] * 6, normal(0, 4, 2, 32)
+        )
+    assert 10 * passes <= sum(waits(jaxpr.jaxpr)) <= 10 * passes + 3

@@ -11,10 +11,11 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks import accelerator, accelerator_workloads, chart, growth, models, workloads
+from benchmarks import accelerator, accelerator_workloads, chart, growth, models, weight_functions, workloads
 from benchmarks.measure import table
 
-PARTS = [*workloads.ALL, "growth", "opacus"]
+MODELS = [*workloads.ALL, *weight_functions.ALL]
+PARTS = [*MODELS, "growth", "opacus"]
 
 
 def main() -> None:
@@ -36,7 +37,7 @@ def main() -> None:
         add(table(accelerator.HEADER, [accelerator.row(name) for name in tqdm(options.only, desc="models")]))
         return
     results, widths = {}, {}
-    if names := [name for name in workloads.ALL if name in options.only]:
+    if names := [name for name in MODELS if name in options.only]:
         results = {name: models.run(name) for name in tqdm(names, desc="models")}
         add(models.report(results))
     if "growth" in options.only:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 
-from benchmarks import contenders, workloads
+from benchmarks import contenders, weight_functions, workloads
 from benchmarks.measure import Program, build, check, interleave, seconds, table
 
 PEERS = ("vmap(grad)", "optax", "jax_privacy", "loop")
@@ -26,7 +26,7 @@ class Result(NamedTuple):
 
 
 def run(name: str) -> Result:
-    loss, params, batch = workloads.ALL[name]()
+    loss, params, batch = (workloads.ALL | weight_functions.ALL)[name]()
     loop = build(contenders.one_at_a_time(loss), params, batch)
     summed, norms = loop.run()
     answers = {"norms": norms, "through optax": jax.tree.map(lambda x: x / len(norms), summed)}

@@ -132,6 +132,17 @@ def recommender(m: int = 128, rows: int = 100_000, abstract: bool = False) -> Wo
     return supervised(Recommender(rows), (m, 26), rows, 2, abstract)
 
 
+def small_cnn(m: int = 256, abstract: bool = False) -> Workload:
+    """The 26,000-parameter tanh network of the private MNIST and Fashion-MNIST results."""
+
+    def pool(x: jax.Array) -> jax.Array:
+        return nn.max_pool(nn.tanh(x), (2, 2))
+
+    layers = [nn.Conv(16, (8, 8), 2, 2), pool, nn.Conv(32, (4, 4), 2, "VALID"), pool]
+    layers += [lambda x: x.reshape(len(x), -1), nn.Dense(32), nn.tanh, nn.Dense(10)]
+    return supervised(nn.Sequential(layers), (m, 28, 28, 1), None, 10, abstract)
+
+
 def long_recurrence(abstract: bool = False) -> Workload:
     return supervised(LSTM(100, 100), (100, 256), 10000, 2, abstract)
 
@@ -148,5 +159,5 @@ def large_batch(abstract: bool = False) -> Workload:
     return mlp(10_000, 256, abstract)
 
 
-ALL = {f.__name__: f for f in (mlp, cnn, gpt, gpt_scan, gpt_long, lstm, recommender)}
+ALL = {f.__name__: f for f in (mlp, cnn, gpt, gpt_scan, gpt_long, lstm, recommender, small_cnn)}
 LARGE = {f.__name__: f for f in (long_recurrence, huge_table, large_image, large_batch)}

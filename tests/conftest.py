@@ -3,6 +3,7 @@ import os
 import jax
 import pytest
 
+pytest.register_assert_rewrite("tests.reference")
 os.environ["KERAS_BACKEND"] = "jax"
 os.environ["MPLBACKEND"] = "Agg"
 # The suite's time goes to compiling. This affects only machine code, not XLA's own rewrites.

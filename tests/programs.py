@@ -14,6 +14,13 @@ from jax import lax
 
 WIDTHS = (4, 6, 8, 12, 16, 24)
 
+squashed_gradient = jax.custom_vjp(lambda w: w)
+squashed_gradient.defvjp(lambda w: (w, None), lambda _, z: (jnp.tanh(z),))
+own_product = jax.custom_vjp(lambda h, w: h @ w)
+own_product.defvjp(
+    lambda h, w: (h @ w, (h, w)), lambda saved, z: (z @ saved[1].T, 2 * saved[0].T @ jnp.tanh(z))
+)
+
 
 class Builder:
     def __init__(self, draw):
@@ -50,6 +57,7 @@ class Builder:
         kind = self.choose(
             "transpose", "transpose", "reshape", "slice", "split", "concatenate", "stack", "index",
             "scale", "flip", "add", "pad", "broadcast", "frozen", "nonlinear",
+            "masked", "normalised", "centred", "adapted", "own rule",
         )  # fmt: skip
         axis = self.number(0, len(shape) - 1)
         self.notes.append(f"{kind} on axis {axis} of {shape}")
@@ -96,7 +104,15 @@ class Builder:
         if kind == "add":
             other = inner([n])
             return lambda p: source(p) - 0.5 * other(p)
+        if kind == "adapted":
+            down, up = self.view((*shape[:-1], 2), 0), self.view((2, shape[-1]), 0)
+            return lambda p: source(p) + down(p) @ up(p)
+        mask = np.indices(shape).sum(0) % 3 > 0
         return {
+            "masked": lambda p: source(p) * mask,
+            "normalised": lambda p: source(p) * lax.rsqrt((source(p) ** 2).sum(axis, keepdims=True) + 1),
+            "centred": lambda p: source(p) - source(p).mean(axis, keepdims=True),
+            "own rule": lambda p: squashed_gradient(source(p)),
             "flip": lambda p: jnp.flip(source(p), axis),
             "frozen": lambda p: lax.stop_gradient(source(p)),
             "nonlinear": lambda p: jnp.sin(source(p)),
@@ -104,7 +120,20 @@ class Builder:
 
     def layer(self, p, q, depth=2):
         """A function `(params, h[T, p], ids[T]) -> [T, q]`."""
-        kinds = ["matmul", "matmul", "left", "heads", "experts", "conv", "lookup", "bias", "pair"]
+        kinds = [
+            "matmul",
+            "matmul",
+            "left",
+            "heads",
+            "experts",
+            "conv",
+            "lookup",
+            "bias",
+            "pair",
+            "penalty",
+            "routed",
+            "custom",
+        ]
         if depth:
             kinds += ["jit", "remat", "cond"] + ["shared", "stack", "fori", "nested"] * (p == q)
         kind = self.choose(*kinds)
@@ -168,6 +197,24 @@ class Builder:
     def bias(self, p, q, _):
         b = self.view((q,))
         return lambda params, h, ids: jnp.tanh(jnp.resize(h, (len(h), q)) + b(params))
+
+    def penalty(self, p, q, _):
+        w = self.view((p, q))
+        return lambda params, h, ids: jnp.tanh(h @ w(params) + 0.01 * (w(params) ** 2).sum())
+
+    def routed(self, p, q, _):
+        w, ragged = self.view((2, p, q)), self.choose(False, True)
+
+        def apply(params, h, ids):
+            if ragged:
+                return jnp.tanh(lax.ragged_dot(h, w(params), jnp.bincount(ids % 2, length=2).astype("int32")))
+            return jnp.tanh(jnp.einsum("tp,tpq->tq", h, w(params)[ids % 2]))
+
+        return apply
+
+    def custom(self, p, q, _):
+        w = self.view((p, q))
+        return lambda params, h, ids: jnp.tanh(own_product(h, w(params)))
 
     def pair(self, p, q, _):
         w = self.view((p, q))

@@ -1,17 +1,20 @@
 """Join tracing to the linear algebra: which sites feed which block of which parameter."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from math import prod
 from typing import NamedTuple
 
 from jax import lax
 
+from pergrad._core.layout import contiguous
 from pergrad._core.uses import Gather
 from pergrad._factors.methods import Block, Goal, plan_block, regions, whole_block
 from pergrad._tracing.follow import Site
 from pergrad._tracing.program import Step, Value
 
+Index = tuple[int, int]
+"""A leaf, and one of its blocks."""
 _ELEMENTWISE = {lax.add_p, lax.sub_p, lax.mul_p}
 
 
@@ -37,19 +40,24 @@ class LeafPlan(NamedTuple):
     stopped_by: Step | None
 
 
-def plan_leaves(leaves: Sequence[Value], sites: Sequence[Site], goal: Goal) -> list[LeafPlan]:
+def plan_leaves(
+    leaves: Sequence[Value], sites: Sequence[Site], goal: Goal, pulled_back: Container[int]
+) -> list[LeafPlan]:
+    """The factors of the leaves in `pulled_back` are wanted whole, so no scan may reduce them."""
     sources = defaultdict(list)
     for site in sites:
         for i, piece in enumerate(site.pieces):
             sources[piece.leaf].append((site, i))
-    return [_plan_leaf(value, sources[leaf], goal) for leaf, value in enumerate(leaves)]
+    return [
+        _plan_leaf(value, sources[leaf], goal, leaf not in pulled_back) for leaf, value in enumerate(leaves)
+    ]
 
 
 def formed_plan(leaf: Value, blamed: Step | None) -> LeafPlan:
     return LeafPlan((BlockSites(whole_block(leaf.shape, leaf.aval.dtype), (), ()),), True, blamed)
 
 
-def _plan_leaf(leaf: Value, sources: Sequence[tuple[Site, int]], goal: Goal) -> LeafPlan:
+def _plan_leaf(leaf: Value, sources: Sequence[tuple[Site, int]], goal: Goal, in_loops: bool) -> LeafPlan:
     uses = [site.use(site.pieces[piece]) for site, piece in sources]
     size = prod(leaf.shape)
     unruled = [(site, use) for (site, _), use in zip(sources, uses, strict=True) if site.formula.on_operand]
@@ -60,10 +68,17 @@ def _plan_leaf(leaf: Value, sources: Sequence[tuple[Site, int]], goal: Goal) -> 
     stacked = all(site.loops and site.step.primitive not in _ELEMENTWISE for site, _ in unruled)
     if any(site.operand is None for site, _ in unruled) or read > (size if stacked else size // 2):
         return formed_plan(leaf, stopped_by)
+    whole = (
+        None if in_loops or not uses else plan_block(uses, 0, leaf.aval.dtype, goal, contiguous(leaf.shape))
+    )
+    if whole is not None:
+        return LeafPlan(
+            (BlockSites(whole, tuple(sources), ()),), False, stopped_by if 2 * read > size else None
+        )
     blocks = []
     for region in regions(uses):
         chosen = tuple(sources[i] for i in region)
-        loops = _common_loops(chosen)
+        loops = _common_loops(chosen) if in_loops else ()
         block = plan_block([uses[i] for i in region], len(loops), leaf.aval.dtype, goal)
         if block is None:
             return formed_plan(leaf, chosen[-1][0].step)

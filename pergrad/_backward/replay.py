@@ -16,8 +16,10 @@ from jax.extend.core import primitives
 from pergrad._backward.probes import decode, encode, pack, result_types, zeros
 from pergrad._backward.sequential import one_at_a_time
 from pergrad._core.dense import tap
-from pergrad._core.numerics import widen
+from pergrad._core.numerics import common_dtype, widen
+from pergrad._devices import cpu
 from pergrad._devices.convolve import convolve
+from pergrad._tracing.experts import ragged_as_dense
 from pergrad._tracing.flow import Node
 from pergrad._tracing.follow import Site
 from pergrad._tracing.program import Body, Step, Value
@@ -106,26 +108,28 @@ class Replay:
 
         def tapped(key: int, site: Site, z: Any) -> Any:
             saved = _save(site, inputs, scope.read)
-            return tap(_emit, z, (saved, scope.taken), scope.probes[key])
+            return tap(partial(_emit, site), z, (saved, scope.taken), scope.probes[key])
 
         operands = list(inputs)
         for key, site in taps:
             if site.formula.on_operand and site.operand is not None:
-                operands[site.operand] = tapped(key, site, operands[site.operand])
+                (operands[site.operand],) = tapped(key, site, [operands[site.operand]])
         if step.bodies:
             return _CONTROL_FLOW[step.primitive](self, step, operands, scope)
         params = _for_one_example(step) if step in self.varying else step.params
         if step in self.alone:
-            results = one_at_a_time(step, operands)
-            result: Any = results if step.primitive.multiple_results else results[0]
+            results = (cpu.is_default() and ragged_as_dense(step, operands)) or one_at_a_time(step, operands)
         elif step.primitive is lax.conv_general_dilated_p:
-            result = convolve(operands[0], operands[1], step.inputs[1] in self.varying, params)
+            results = [convolve(operands[0], operands[1], step.inputs[1] in self.varying, params)]
         else:
             result = step.primitive.bind(*operands, **step.primitive.get_bind_params(params))
+            results = list(result) if step.primitive.multiple_results else [result]
+        floats = [i for i, value in enumerate(step.outputs) if value.is_float]
         for key, site in taps:
             if not site.formula.on_operand:
-                result = tapped(key, site, result)
-        return list(result) if step.primitive.multiple_results else [result]
+                for i, z in zip(floats, tapped(key, site, [results[i] for i in floats]), strict=True):
+                    results[i] = z
+        return results
 
     def _scan(self, step: Step, inputs: list[Any], scope: "_Scope") -> list[Any]:
         (body,), keys = step.bodies, self._inside.get(step, ())
@@ -189,10 +193,7 @@ class _Scope(NamedTuple):
     taken: jax.Array | None
 
     def read(self, value: Value) -> Any:
-        if value.constant is None:
-            return self.values[value]
-        # A custom derivative may index a constant with a traced index, which NumPy cannot.
-        return jnp.asarray(value.constant) if value.shape else value.constant
+        return self.values[value] if value.constant is None else value.read_constant()
 
 
 def _lengths(loops: Sequence[Step]) -> tuple[int, ...]:
@@ -201,29 +202,35 @@ def _lengths(loops: Sequence[Step]) -> tuple[int, ...]:
 
 def _save(site: Site, inputs: Sequence[Any], read: Callable[[Value], Any]) -> tuple[Any, Any]:
     def scale(sign: int, factors: Sequence[tuple[Value, int]]) -> jax.Array | None:
-        scalars = [widen(jnp.reshape(read(value), ())) ** power for value, power in factors]
-        return reduce(jnp.multiply, scalars, jnp.float32(sign)) if scalars or sign < 0 else None
+        scalars = [jnp.float32(sign), *(widen(jnp.reshape(read(v), ())) ** power for v, power in factors)]
+        return (
+            reduce(jnp.multiply, (x.astype(common_dtype(*scalars)) for x in scalars))
+            if factors or sign < 0
+            else None
+        )
 
-    activation = site.formula.activation(
-        [jnp.asarray(x) if v.is_array else x for v, x in zip(site.step.inputs, inputs, strict=True)]
-    )
+    inputs = [jnp.asarray(x) if v.is_array else x for v, x in zip(site.step.inputs, inputs, strict=True)]
+    activation = site.formula.activation(inputs + [jnp.asarray(read(value)) for value in site.formula.extra])
     return activation, tuple(scale(piece.sign, piece.scales) for piece in site.pieces)
 
 
-def _emit(saved: Any, cotangent: jax.Array) -> Any:
+def _emit(site: Site, saved: Any, cotangents: Sequence[jax.Array]) -> Any:
     (activation, scales), taken = saved
-    emission = encode((activation, cotangent, scales))
+    factors = (
+        site.formula.backward(activation, cotangents) if site.formula.backward else (activation, *cotangents)
+    )
+    emission = encode((*factors, scales))
     return emission if taken is None else jax.tree.map(lambda x: jnp.where(taken, x, 0), emission)
 
 
 def _emission_type(site: Site) -> Any:
     assert site.operand is not None
-    z = site.step.inputs[site.operand] if site.formula.on_operand else site.step.outputs[0]
+    tapped = [site.step.inputs[site.operand]] if site.formula.on_operand else site.step.outputs
 
     def emit() -> Any:
         inputs = [zeros(value.aval) if value.is_array else None for value in site.step.inputs]
         saved = _save(site, inputs, lambda value: zeros(value.aval))
-        return _emit((saved, None), zeros(z.aval))
+        return _emit(site, (saved, None), [zeros(z.aval) for z in tapped if z.is_float])
 
     return result_types(emit)
 

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from pergrad._backward.plan import BlockSites, formed_plan, plan_leaves
+from pergrad._backward.plan import BlockSites, Index, formed_plan, plan_leaves
 from pergrad._backward.probes import decode, result_types, zeros
+from pergrad._backward.pull_back import Derived
 from pergrad._backward.replay import Replay, StackTap, Tap
+from pergrad._core.numerics import shrink
+from pergrad._core.shared import map_rows
 from pergrad._core.uses import Factors
 from pergrad._devices import sharding
-from pergrad._factors import repair
 from pergrad._factors.block import BlockGrads
 from pergrad._factors.measure import measure
 from pergrad._factors.methods import Block, Goal
@@ -24,8 +26,6 @@ from pergrad._tracing.follow import find_sites
 from pergrad._tracing.loss import Traced
 from pergrad._tracing.program import Step
 
-Index = tuple[int, int]
-"""A leaf, and one of its blocks."""
 Reduction = Callable[[Sequence[Block], Sequence[Any], Sequence[Any]], list[Any]]
 """`(blocks, their factors or formed gradients, what was given for them) -> results`, for a whole batch."""
 
@@ -44,17 +44,24 @@ class Backward:
     """
 
     def __init__(self, traced: Traced, params: Params, goal: Goal) -> None:
-        self.traced, self._params = traced, params
-        self.sites, self._varying = find_sites(traced.program, traced.leaves, traced.example)
+        self.traced, count = traced, len(params.leaves)
+        derivation = traced.derivation
+        weights = [*traced.leaves, *derivation.inputs]
+        self.sites, self._varying = find_sites(traced.program, weights, traced.example)
+        behind = sorted({i for _, leaves in derivation.origins for i in leaves})
+        pulled_back = [*behind, *range(count, len(weights))]
         self.plans = (
-            plan_leaves(traced.leaves, self.sites, goal)
+            plan_leaves(weights, self.sites, goal, pulled_back)
             if traced.obstacle is None
-            else [formed_plan(leaf, traced.obstacle) for leaf in traced.leaves]
+            else [formed_plan(leaf, traced.obstacle) for leaf in weights]
         )
-        self.leaves = [
-            LeafInfo(x.shape, x.dtype, sharding.spec_of(x), tuple(each.block for each in plan.blocks))
-            for x, plan in zip(params.leaves, self.plans, strict=True)
+        infos = [
+            LeafInfo(x.shape, x.aval.dtype, x.aval.sharding.spec, tuple(each.block for each in plan.blocks))
+            for x, plan in zip(weights, self.plans, strict=True)
         ]
+        self.derived = Derived(derivation, params.leaves, infos, behind)
+        self.leaves = [self.derived.leaves.get(i, info) for i, info in enumerate(infos[:count])]
+        self._weights = [*params.leaves, *self.derived.arrays]
         # The blocks that each nest of scans reduces, and under () those that wait for the end.
         self._scopes: dict[tuple[Step, ...], dict[Index, BlockSites]] = {(): {}}
         self._taps: dict[Tap, int] = {}
@@ -70,7 +77,7 @@ class Backward:
         loss, aux, held = self._run(columns, _hold, {}, summed=False)
         grads = [
             sealed(leaf, [held[i, j] for j in range(len(leaf.blocks))], weights, sharding.shard_axes(x, loss))
-            for i, (leaf, x) in enumerate(zip(self.leaves, self._params.leaves, strict=True))
+            for i, (leaf, x) in enumerate(zip(self.leaves, self._weights, strict=False))
         ]
         return PassOutput(loss, aux, grads)
 
@@ -137,14 +144,14 @@ class Backward:
         """For one example: its loss, `aux`, formed gradients and emissions, and then the stacks' results."""
 
         def loss(formed: dict[int, jax.Array], probes: dict[int, Any]) -> Any:
-            leaves = [formed.get(i, x) for i, x in enumerate(self._params.leaves)]
+            leaves = [formed.get(i, x) for i, x in enumerate(self._weights)]
             if self.traced.obstacle is None:
                 value, *aux = replay([*leaves, *example], probes, for_stacks)
             else:
                 value, *aux = self.traced.call(leaves, example)
             return value, aux
 
-        formed = {i: x for i, x in enumerate(self._params.leaves) if self.plans[i].formed}
+        formed = {i: x for i, x in enumerate(self._weights) if self.plans[i].formed}
         differentiate = jax.value_and_grad(loss, (0, 1), has_aux=True)
         (value, aux), (formed, emitted) = differentiate(formed, replay.probes(for_stacks))
         of_stacks = {key: emitted.pop(key) for key in for_stacks}
@@ -159,12 +166,26 @@ class Backward:
         given: Mapping[Index, Any],
         emissions: Mapping[int, Any],
     ) -> dict[Index, Any]:
-        factors = []
+        factors: dict[Index, Any] = {}
         for index, each in blocks.items():
             found = [(emissions[self._taps[Tap(site, len(each.loops))]], i) for site, i in each.sources]
-            factors.append([Factors(h, z, scales[i]) for (h, z, scales), i in found] or formed[index[0]])
-        reduce = sharding.automatic(partial(reduction, [each.block for each in blocks.values()]), spec)
-        return dict(zip(blocks, reduce(factors, [given.get(index) for index in blocks]), strict=True))
+            factors[index] = [Factors(h, z, scales[i]) for (h, z, scales), i in found] or formed[index[0]]
+
+        def reduce(factors: dict[Index, Any], residuals: Any, given: Mapping[Index, Any]) -> dict[Index, Any]:
+            factors = self.derived.pull_back(factors, residuals)
+            planned = [self.leaves[i].blocks[j] for i, j in factors]
+            return dict(
+                zip(
+                    factors,
+                    reduction(planned, list(factors.values()), list(map(given.get, factors))),
+                    strict=True,
+                )
+            )
+
+        in_stack = any(each.loops for each in blocks.values())
+        return sharding.automatic_rows(reduce, spec)(
+            factors, None if in_stack else self.derived.residuals, given
+        )
 
 
 def _hold(blocks: Sequence[Block], factors: Sequence[Any], given: Sequence[None]) -> list[BlockGrads]:
@@ -175,7 +196,7 @@ def _hold_and_sum(blocks: Sequence[Block], factors: Sequence[Any], given: Sequen
     """A second pass may round otherwise, so keep each example within the norm that the rule saw."""
     held, coefficients = [], []
     for x, (coefficient, limit) in zip(measure(blocks, factors, mend=False), given, strict=True):
-        coefficients.append(coefficient * repair.shrink(x.limit, limit).astype(coefficient.dtype))
+        coefficients.append(coefficient * shrink(x.limit, limit).astype(coefficient.dtype))
         if x.repaired is not None:
             x = x._replace(norm=jnp.where(x.repaired, limit, x.norm), repaired=x.repaired & (limit != 0))
         held.append(x)
@@ -205,7 +226,7 @@ def _batchwise(function: Callable[..., Any], summed: bool, spec: jax.P) -> Calla
 
 def _for_no_examples(function: Callable[..., PassOutput], *args: Any) -> PassOutput:
     one = jax.tree.map(lambda x: sharding.with_axis(sharding.one_example(x), 0, 1), args)
-    types = jax.tree.map(
+    types = map_rows(
         lambda x: sharding.with_axis(sharding.one_example(x), 0, 0), jax.eval_shape(function, *one)
     )
     return PassOutput(

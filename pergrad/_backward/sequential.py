@@ -19,7 +19,6 @@ def one_at_a_time(step: Step, operands: Sequence[Any]) -> list[Any]:
         values = [x.value for x in primals]
         return evaluate(*values), (values, {i: x.value for i, x in enumerate(primals) if x.perturbed})
 
-    @sequential_vmap
     def pull_back(values: list[Any], moving: dict[int, Any], cotangents: dict[int, Any]) -> Any:
         def call(moving: dict[int, Any]) -> dict[int, Any]:
             outputs = step.bind([moving.get(i, x) for i, x in enumerate(values)])
@@ -33,7 +32,7 @@ def one_at_a_time(step: Step, operands: Sequence[Any]) -> list[Any]:
             for i, z in enumerate(cotangents)
             if not isinstance(z, SymbolicZero) and jnp.issubdtype(z.dtype, jnp.inexact)
         }
-        return tuple(map(pull_back(*saved, given).get, range(len(operands))))
+        return tuple(map(sequential_vmap(pull_back)(*saved, given).get, range(len(operands))))
 
     differentiable = jax.custom_vjp(lambda *operands: evaluate(*operands))
     differentiable.defvjp(forward, backward, symbolic_zeros=True)

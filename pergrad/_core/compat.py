@@ -38,6 +38,11 @@ def is_reshard(primitive: Primitive) -> bool:
     return primitive.name == "reshard"
 
 
+def is_ragged_dot(primitive: Primitive) -> bool:
+    """JAX exports no object for this primitive either."""
+    return primitive.name == "ragged_dot_general"
+
+
 def is_write(effect: Any) -> bool:
     """JAX exports no classes for its effects."""
     return type(effect).__name__ in ("WriteEffect", "AccumEffect")

@@ -104,3 +104,11 @@ def joint_norm(norms: Sequence[jax.Array]) -> jax.Array:
         return norms[0]
     dtype = common_dtype(*norms)
     return norm(jnp.stack([part.astype(dtype) for part in norms]), [0])
+
+
+def shrink(norm: jax.Array, limit: jax.Array) -> jax.Array:
+    """The factor that keeps a gradient within the norm that was reported for it.
+
+    Forming a gradient that cancels can round differently each time, and the rule saw only `limit`.
+    """
+    return lax.stop_gradient(jnp.where(norm > limit, limit, 1) / jnp.where(norm > limit, norm, 1))

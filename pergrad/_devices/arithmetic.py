@@ -5,6 +5,7 @@ the same gradient on any device, and only `c ⊙ Z̄` is rounded afresh.
 """
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +24,13 @@ class Arithmetic(NamedTuple):
       half: the 16-bit type of the factors, or None for float32 or wider.
       bits: the bits after the point that an operand keeps, or None for all. The fewest that hold a
         float16 factor's multiples in range are TF32's 10.
+      three_passes: a float32 product is three of bfloat16 halves, which keeps 16 bits of each operand.
     """
 
     on_cpu: bool
     half: Any = None
     bits: int | None = None
+    three_passes: bool = False
 
     @property
     def roundoff(self) -> float:
@@ -44,7 +47,9 @@ class Arithmetic(NamedTuple):
         """The multiplications that an accelerator does while it moves one byte. These are an H100's."""
         return 10 if self.bits is None else 74 if self.half is None else 148
 
-    def precision(self, *operands: Any) -> lax.Precision:
+    def precision(self, *operands: Any) -> Any:
+        if self.three_passes and all(x.dtype == jnp.float32 for x in operands):
+            return lax.DotAlgorithmPreset.BF16_BF16_F32_X3
         if self.bits is None:
             return lax.Precision.HIGHEST
         # HIGH is TF32 on a GPU, where it is the default too. A TPU's default would keep only 7 bits.
@@ -69,12 +74,43 @@ class Arithmetic(NamedTuple):
         return x.astype(jnp.bfloat16) if self.half == jnp.bfloat16 else x
 
     def einsum(self, x: jax.Array, x_labels: Any, y: jax.Array, y_labels: Any, labels: Any) -> jax.Array:
+        """A product of two arrays whose axes have hashable labels."""
         dtype = numerics.common_dtype(x, y)
-        x, y = x.astype(dtype), y.astype(dtype)
-        wide = numerics.wide_dtype(dtype)
+        numbers = {label: i for i, label in enumerate(dict.fromkeys([*x_labels, *y_labels]))}
+        first, second, result = ([numbers[label] for label in each] for each in (x_labels, y_labels, labels))
+        x, y, wide = x.astype(dtype), y.astype(dtype), numerics.wide_dtype(dtype)
         return jnp.einsum(
-            x, x_labels, y, y_labels, labels, precision=self.precision(x), preferred_element_type=wide
+            x, first, y, second, result, precision=self.precision(x), preferred_element_type=wide
         )
+
+    def einsum_in_parts(
+        self, x: jax.Array, x_labels: Any, y: jax.Array, y_labels: Any, labels: Any
+    ) -> jax.Array:
+        """`einsum`, with no sum longer than `longest_sum`."""
+        summed = [label for label in x_labels if label not in labels]
+        n = prod(x.shape[x_labels.index(label)] for label in summed)
+        if n <= self.longest_sum:
+            return self.einsum(x, x_labels, y, y_labels, labels)
+        count = -(-2 * n // self.longest_sum)
+
+        def in_parts(x: jax.Array, own: Any) -> tuple[jax.Array, list[Any]]:
+            kept = [label for label in own if label not in summed]
+            x = x.transpose([own.index(label) for label in kept + summed])
+            # cuBLAS wants lengths that are multiples of 8.
+            x = jnp.pad(x.reshape(*x.shape[: len(kept)], n), [(0, 0)] * len(kept) + [(0, -n % (8 * count))])
+            return x.reshape(*x.shape[:-1], count, -1), [*kept, "part", "within"]
+
+        place = sum(label in x_labels and label in y_labels for label in labels[:1])
+        result = [*labels[:place], "part", *labels[place:]]
+        return self.einsum(*in_parts(x, x_labels), *in_parts(y, y_labels), result).sum(place)
+
+    def relative_error(self, lengths: Sequence[int], dtype: Any) -> float:
+        """The error of a product of inner products of these lengths, as a share of its magnitude.
+
+        Adding n equal terms in turn, which is the worst case, is off by up to `n·eps / 6`.
+        """
+        added = sum(n if n <= self.longest_sum else self.longest_sum // 2 for n in lengths)
+        return float(jnp.finfo(dtype).eps) * added / 6 + self.three_passes * len(lengths) * 2.0**-16
 
     def norm(self, x: jax.Array, axes: Sequence[int] | None = None) -> jax.Array:
         """The norm over `axes`, or over all but the first."""
@@ -92,6 +128,11 @@ class Arithmetic(NamedTuple):
 
 def full() -> Arithmetic:
     return Arithmetic(cpu.is_default())
+
+
+def for_derived(sources: Sequence[Arithmetic]) -> Arithmetic:
+    """A pull-back makes new factors, and can magnify their rounding, so they stay in float32."""
+    return full()._replace(three_passes=not cpu.is_default() and any(source.bits for source in sources))
 
 
 def of_layers(layers: Sequence[tuple[Any, Any]]) -> Arithmetic:

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 from jax.sharding import AbstractMesh, AxisType
 
+from pergrad._core.shared import map_rows
 from pergrad._devices import sharding
 
 
@@ -48,4 +49,4 @@ def bring_back(tree: Any, mesh: AbstractMesh, spec: jax.P) -> Any:
     if jax.sharding.get_abstract_mesh() == mesh:
         return tree
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.tree.map(lambda x: jax.reshard(x, spec), tree)
+        return map_rows(lambda x: jax.reshard(x, spec), tree, lambda x: jax.reshard(x, jax.P()))

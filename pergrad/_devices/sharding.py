@@ -9,6 +9,7 @@ from jax import lax
 from jax.sharding import AbstractMesh
 
 from pergrad._core.numerics import safe_sqrt
+from pergrad._core.shared import is_shared
 
 
 def spec_of(x: Any) -> jax.P:
@@ -79,6 +80,36 @@ def automatic(function: Callable[..., Any], spec: Any) -> Callable[..., Any]:
             return function(*args)
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=spec)(*args)
+
+    return call
+
+
+def as_traced(
+    function: Callable[[Sequence[Any]], Any], types: Sequence[Any]
+) -> Callable[[Sequence[Any]], Any]:
+    """Inside `automatic`, give `function` back the explicit shardings that it was traced with."""
+    meshes = [x.sharding.mesh for x in types if x.sharding.mesh.explicit_axes]
+    if not meshes:
+        return function
+    explicit = jax.sharding.explicit_axes(
+        function, axes=meshes[0].explicit_axes, in_sharding=([x.sharding.spec for x in types],)
+    )
+    return lambda operands: explicit(list(map(jnp.asarray, operands)))
+
+
+def automatic_rows(function: Callable[..., Any], spec: jax.P) -> Callable[..., Any]:
+    """`automatic`, for results that have a row for each example unless they are `Shared`."""
+
+    def call(*args: Any) -> Any:
+        trees = []
+
+        def apart(*args: Any) -> Any:
+            leaves, tree = jax.tree.flatten(function(*args), is_leaf=is_shared)
+            trees.append(tree)
+            return [{i: x for i, x in enumerate(leaves) if is_shared(x) == kind} for kind in (False, True)]
+
+        rows, shared = automatic(apart, [spec, jax.P()])(*args)
+        return jax.tree.unflatten(trees[-1], [x for _, x in sorted((rows | shared).items())])
 
     return call
 

@@ -11,13 +11,15 @@ from pergrad._core.numerics import leading, wide_dtype, widen
 from pergrad._core.uses import Conv, Factors, Matmul
 from pergrad._factors import convolution, embedding, product
 from pergrad._factors.boxes import extend
+from pergrad._factors.chunked import Chunked
 from pergrad._factors.convolution import Convolution
 from pergrad._factors.direct import Formed
 from pergrad._factors.embedding import Lookup
 from pergrad._factors.methods import Block
+from pergrad._factors.network import Network
 from pergrad._factors.product import Product
 
-Term = Product | Convolution | Lookup | Formed
+Term = Product | Convolution | Lookup | Formed | Network | Chunked
 
 
 class BlockGrads(NamedTuple):
@@ -38,6 +40,11 @@ class BlockGrads(NamedTuple):
     halves: tuple[jax.Array, jax.Array] | None = None
     repaired: jax.Array | None = None
     split: jax.Array | None = None
+
+    @property
+    def may_need_care(self) -> bool:
+        """Whether a sum has more to do for some batches than for others."""
+        return self.halves is not None or self.repaired is not None
 
     @property
     def limit(self) -> jax.Array:
@@ -64,7 +71,7 @@ def from_factors(block: Block, factors: Sequence[Factors]) -> tuple[Term, ...]:
             gathers.append(placed)
             gathered.append((activation, cotangent))
     lookups = [embedding.from_factors(gathers, gathered)] if gathers else []
-    terms: tuple[Term, ...] = (
+    terms: tuple[Product | Convolution | Lookup, ...] = (
         *(term.map(own.stored) for term in product.merge(matmuls)),
         *convolutions,
         *lookups,
@@ -86,4 +93,8 @@ def products(terms: Sequence[Term]) -> list[Product]:
 def add(block: Block, values: Sequence[tuple[Term, jax.Array]]) -> jax.Array:
     """Add arrays that each fill the box of a term."""
     dims, dtype = range(len(block.box.shape)), wide_dtype(block.dtype)
-    return reduce(jnp.add, (extend(x, dims, term.box, block.box).astype(dtype) for term, x in values))
+    real = not jnp.issubdtype(dtype, jnp.complexfloating)
+    return reduce(
+        jnp.add,
+        (extend(x.real if real else x, dims, term.box, block.box).astype(dtype) for term, x in values),
+    )

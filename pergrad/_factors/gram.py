@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,6 @@ from pergrad._factors.product import COLUMN, EXAMPLE, ROW, Product, ProductDims
 
 _GRAM_ELEMENTS = 2**20
 """The most that one example's Gram matrix holds at a time. Longer ones are summed in bands."""
-_PART, _WITHIN = 48, 47
 
 
 class Estimate(NamedTuple):
@@ -54,35 +52,12 @@ def estimate(products: Sequence[Product], lookup: Lookup | None, arithmetic: Ari
     return add(terms)
 
 
-def relative_error(lengths: Sequence[int], dtype: Any, arithmetic: Arithmetic) -> float:
-    """The error of a product of inner products of these lengths, as a share of its magnitude.
-
-    Adding n equal terms in turn, which is the worst case, is off by up to `n·eps / 6`.
-    """
-    longest = arithmetic.longest_sum
-    return float(jnp.finfo(dtype).eps) * sum(n if n <= longest else longest // 2 for n in lengths) / 6
-
-
 def row_products(
     x: jax.Array, x_dims: Dims, y: jax.Array, y_dims: Dims, kept: Sequence[int], arithmetic: Arithmetic
 ) -> jax.Array:
-    """`[m, T, *x_dims], [m, U, *y_dims] -> [m, *kept, T, U]`, summed over the other dims in short parts."""
+    """`[m, T, *x_dims], [m, U, *y_dims] -> [m, *kept, T, U]`."""
     labels = [EXAMPLE, *kept, ROW, COLUMN]
-    n = prod(size for dim, size in zip(x_dims, x.shape[2:], strict=True) if dim not in kept)
-    if n <= arithmetic.longest_sum:
-        return arithmetic.einsum(x, [EXAMPLE, ROW, *x_dims], y, [EXAMPLE, COLUMN, *y_dims], labels)
-    count = -(-2 * n // arithmetic.longest_sum)
-
-    def in_parts(x: jax.Array, position: int, dims: Dims) -> tuple[jax.Array, list[int]]:
-        own = [dim for dim in dims if dim in kept]
-        x = jnp.moveaxis(x, [2 + dims.index(dim) for dim in own], range(2, 2 + len(own)))
-        x = x.reshape(*x.shape[: 2 + len(own)], n)
-        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -n % (8 * count))])
-        return x.reshape(*x.shape[:-1], count, -1), [EXAMPLE, position, *own, _PART, _WITHIN]
-
-    return arithmetic.einsum(
-        *in_parts(x, ROW, x_dims), *in_parts(y, COLUMN, y_dims), [EXAMPLE, _PART, *labels[1:]]
-    ).sum(1)
+    return arithmetic.einsum_in_parts(x, [EXAMPLE, ROW, *x_dims], y, [EXAMPLE, COLUMN, *y_dims], labels)
 
 
 def cost(products: Sequence[tuple[ProductDims, int]], lookup: tuple[Table, int] | None) -> int:

@@ -11,8 +11,9 @@ from jax import lax
 
 from pergrad._core.numerics import real_dtype, safe_sqrt
 from pergrad._devices.compiler import shared
-from pergrad._factors import gram, outer, repair
+from pergrad._factors import gram, network, outer, repair
 from pergrad._factors.block import BlockGrads, Term, from_factors, gradients, products
+from pergrad._factors.chunked import Chunked
 from pergrad._factors.convolution import Convolution, pairs_pixels
 from pergrad._factors.direct import Formed
 from pergrad._factors.embedding import Lookup
@@ -25,13 +26,13 @@ _MARGIN = 0.009
 
 
 def measure(blocks: Sequence[Block], factors: Sequence[Any], mend: bool = True) -> list[BlockGrads]:
-    """Reduce each block's factors, or its formed gradients, to what its method keeps and the norms.
+    """From each block's factors, formed gradients or pulled-back terms to what it keeps, and the norms.
 
     Without `mend`, the examples in doubt are flagged as repaired, but their norms are left at 0.
     """
     held, squares = map(list, zip(*map(_estimate, blocks, factors), strict=True)) if blocks else ([], [])
     doubted = [i for i, x in enumerate(held) if mend and x.repaired is not None]
-    for group in repair.sharing_a_wait([blocks[i] for i in doubted], [held[i].norm for i in doubted]):
+    for group in repair.sharing_a_wait([blocks[i] for i in doubted], [held[i] for i in doubted]):
         chosen = [doubted[k] for k in group]
         mended = _mend(
             tuple(blocks[i] for i in chosen), [held[i] for i in chosen], [squares[i] for i in chosen]
@@ -45,6 +46,10 @@ def measure(blocks: Sequence[Block], factors: Sequence[Any], mend: bool = True) 
 def _estimate(block: Block, factors: Any) -> tuple[BlockGrads, jax.Array | None]:
     """The block's gradients, and for the gram method the sum, which may be in doubt."""
     own = block.arithmetic
+    if block.method == "derived" and isinstance(factors, Chunked):
+        return BlockGrads((factors,), jnp.asarray(factors.norm)), None
+    if block.method == "derived" and isinstance(factors, list):
+        return _judge(block, factors, *network.estimate(factors, own))
     if not block.uses:
         return _formed(block, factors), None
     terms = from_factors(block, factors)
@@ -78,7 +83,7 @@ def _formed(block: Block, values: jax.Array) -> BlockGrads:
 def _judge(block: Block, terms: Sequence[Term], estimate: gram.Estimate, lengths: Sequence[int]) -> Any:
     """Doubt a sum that cancelled beyond what its products' errors allow, or whose squares left the range."""
     own, dtype = block.arithmetic, real_dtype(block.dtype)
-    error = gram.relative_error(lengths, estimate.squared.dtype, own)
+    error = own.relative_error(lengths, estimate.squared.dtype)
     # However short the products, cancellation may take no more than a third of the digits.
     least = max(
         error / (_ROUNDED_TOLERANCE if own.roundoff else _TOLERANCE),
@@ -123,7 +128,9 @@ def _mend(
 @partial(jax.jit, static_argnums=0)
 def _form_doubtful(block: Block, terms: Sequence[Term], squared: jax.Array, doubtful: jax.Array) -> Any:
     # Masked and saturated examples have no gradient at all. They are common, and need no repair.
-    flagged = doubtful & ~reduce(jnp.logical_and, (term.is_zero() for term in terms), squared == 0)
+    flagged = doubtful & ~reduce(
+        jnp.logical_and, (x.is_zero() for x in terms if not isinstance(x, Chunked)), squared == 0
+    )
 
     def form(j: jax.Array, norms: jax.Array) -> jax.Array:
         formed = block.arithmetic.norm(gradients(block, repair.example(terms, j)))

@@ -15,7 +15,7 @@ from pergrad._factors import convolution, embedding, gram, product
 from pergrad._factors.boxes import Box, PlacedUse, common_dims
 from pergrad._factors.product import ProductDims
 
-Method = Literal["outer", "gram", "embedding", "direct"]
+Method = Literal["outer", "gram", "embedding", "direct", "derived"]
 _SMALL_BYTES = 2**16
 
 
@@ -59,6 +59,14 @@ def whole_block(shape: Shape, dtype: np.dtype[Any]) -> Block:
     return Block("direct", (), 1, 0, contiguous(shape), dtype, arithmetic.full())
 
 
+def derived_block(shape: Shape, dtype: np.dtype[Any], sources: Sequence[Block]) -> Block:
+    """All of a parameter, whose gradients are pulled back from those of the weights derived from it."""
+    own = arithmetic.for_derived([source.arithmetic for source in sources])
+    return Block(
+        "derived", (), max((b.positions for b in sources), default=1), 0, contiguous(shape), dtype, own
+    )
+
+
 def regions(uses: Sequence[Use]) -> list[list[int]]:
     """Group the indices of the uses whose flat ranges overlap, in the order of the ranges."""
     groups: list[list[int]] = []
@@ -71,22 +79,25 @@ def regions(uses: Sequence[Use]) -> list[list[int]]:
     return [sorted(group) for group in groups]
 
 
-def plan_block(uses: Sequence[Use], common_loops: int, dtype: np.dtype[Any], goal: Goal) -> Block | None:
+def plan_block(
+    uses: Sequence[Use], common_loops: int, dtype: np.dtype[Any], goal: Goal, cover: Layout | None = None
+) -> Block | None:
     """The block for one region, or None if its uses have no common dims.
 
-    `common_loops` is the number of scans that surround all of the uses.
+    `common_loops` is the number of scans that surround all of the uses. With `cover`, the block fills that.
     """
     arranged = [convolution.arrange(use, use.op) if isinstance(use.op, Conv) else use for use in uses]
     if None in arranged:
         return None
     uses = [use for use in arranged if use is not None]
+    covering = [] if cover is None else [uses[0]._replace(loops=0, layout=cover)]
     for loops in range(common_loops, -1, -1):
         stack = uses[0].layout.axes[:loops]
         if any(use.layout.axes[:loops] != stack for use in uses):
             continue
-        if (common := common_dims([_one_step(use, loops) for use in uses])) is None:
+        if (common := common_dims([_one_step(use, loops) for use in uses] + covering)) is None:
             continue
-        step, placed = common
+        step, placed = common[0], common[1][: len(uses)]
         layout = Layout(step.offset, stack + step.axes)
         if layout.is_nested:
             layers = [(use.dtype, use.precision) for use in uses if not isinstance(use.op, Gather)]

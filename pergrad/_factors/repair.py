@@ -11,22 +11,24 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from pergrad._core.shared import map_rows
 from pergrad._devices import sharding
+from pergrad._factors.block import BlockGrads
 from pergrad._factors.methods import Block
 
 State = TypeVar("State")
 
 
-def sharing_a_wait(blocks: Sequence[Block], norms: Sequence[jax.Array]) -> list[list[int]]:
+def sharing_a_wait(blocks: Sequence[Block], held: Sequence[BlockGrads]) -> list[list[int]]:
     """Group the indices of the blocks that one branch should look after.
 
     At a branch the host waits for an accelerator, so there it is all that the same devices hold. A CPU does
     not wait, and frees a block's factors sooner if it stands alone. So does a method that needs no branch.
     """
     groups: dict[Any, list[int]] = {}
-    for i, (block, norm) in enumerate(zip(blocks, norms, strict=True)):
-        alone = block.arithmetic.on_cpu or block.method in ("direct", "embedding")
-        groups.setdefault(i if alone else sharding.varying_axes(norm), []).append(i)
+    for i, (block, x) in enumerate(zip(blocks, held, strict=True)):
+        alone = block.arithmetic.on_cpu or not x.may_need_care
+        groups.setdefault(i if alone else sharding.varying_axes(x.norm), []).append(i)
     return list(groups.values())
 
 
@@ -54,12 +56,4 @@ def example(tree: Any, j: jax.Array) -> Any:
 
     A gather moves one example between devices where a dynamic slice would gather them all.
     """
-    return jax.tree.map(lambda x: x.at[j].get(mode="promise_in_bounds", wrap_negative_indices=False), tree)
-
-
-def shrink(norm: jax.Array, limit: jax.Array) -> jax.Array:
-    """The factor that keeps a gradient within the norm that was reported for it.
-
-    Forming a gradient that cancels can round differently each time, and the rule saw only `limit`.
-    """
-    return lax.stop_gradient(jnp.where(norm > limit, limit, 1) / jnp.where(norm > limit, norm, 1))
+    return map_rows(lambda x: x.at[j].get(mode="promise_in_bounds", wrap_negative_indices=False), tree)

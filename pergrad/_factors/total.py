@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._core.numerics import leading
+from pergrad._core.numerics import leading, shrink
 from pergrad._devices.compiler import shared
 from pergrad._factors import repair
 from pergrad._factors.block import BlockGrads, Term, add, gradients
+from pergrad._factors.chunked import Chunked
 from pergrad._factors.embedding import Lookup
 from pergrad._factors.methods import Block
 from pergrad._factors.weights import Weights
@@ -25,7 +26,7 @@ def totals(
 ) -> list[jax.Array]:
     """For each block its sum, `[*loops, *box.shape]`, in float32 or wider. A coefficient of 0 drops a NaN."""
     results: dict[int, jax.Array] = {}
-    for group in repair.sharing_a_wait(blocks, [x.norm for x in held]):
+    for group in repair.sharing_a_wait(blocks, held):
         chosen = tuple(blocks[i] for i in group), [held[i] for i in group], [coefficients[i] for i in group]
         results.update(zip(group, _totals(*chosen), strict=True))
     return [results[i] for i in range(len(blocks))]
@@ -52,7 +53,7 @@ def _sum_all(
             for block, x, c in zip(blocks, stacked, coefficients, strict=True)
         ]
 
-    if blocks[0].arithmetic.on_cpu or blocks[0].method in ("direct", "embedding"):
+    if blocks[0].arithmetic.on_cpu or not held[0].may_need_care:
         return by(_careful)
     # Both give the same for an ordinary example, so one that is not changes no other's share.
     return lax.cond(
@@ -117,7 +118,11 @@ def _careful(block: Block, held: BlockGrads, coefficient: jax.Array) -> jax.Arra
         return _sum(block, held.terms, weights)
 
     # With the repair reading the masked factors too, masking can overwrite the large ones in place.
-    terms = tuple(term.map(lambda x: block.arithmetic.stored(weights.mask(x))) for term in held.terms)
+    terms = tuple(
+        term.map(lambda x: block.arithmetic.stored(weights.mask(x)))
+        for term in held.terms
+        if not isinstance(term, Chunked)
+    )
     # A sum that cancels would be wrong in Hᵀ(c ⊙ Z̄) too, so repaired examples are added apart.
     coefficient = weights.coefficient
     others = weights._replace(coefficient=jnp.where(held.repaired, 0, coefficient), finite=True)
@@ -129,7 +134,7 @@ def _add_rest(block: Block, held: BlockGrads, coefficient: jax.Array, summed: ja
     def add_formed(j: jax.Array, summed: jax.Array) -> jax.Array:
         terms, limit, scale = repair.example((held.terms, held.norm, coefficient), j)
         formed = gradients(block, terms)
-        scale = scale[0] * repair.shrink(block.arithmetic.norm(formed), limit)[0].astype(scale.dtype)
+        scale = scale[0] * shrink(block.arithmetic.norm(formed), limit)[0].astype(scale.dtype)
         return summed + scale.astype(formed.dtype) * formed[0]
 
     if held.split is not None:

@@ -12,11 +12,14 @@ import numpy as np
 from pergrad._core.dense import Probe
 from pergrad._core.layout import Shape
 from pergrad._core.numerics import joint_norm, leading, one_or_nan, real_dtype, row_norms, wide_dtype
+from pergrad._core.shared import is_shared, map_rows
 from pergrad._devices import sharding
 from pergrad._factors import block, total
 from pergrad._factors.block import BlockGrads
 from pergrad._factors.boxes import place
+from pergrad._factors.chunked import Chunked
 from pergrad._factors.methods import Block
+from pergrad._factors.network import Network
 from pergrad._inputs.parameters import is_inexact, is_key
 
 
@@ -47,6 +50,14 @@ class LeafInfo(NamedTuple):
             return jnp.zeros(self.shape, wide_dtype(self.dtype))
         return place([(b.layout, x) for b, x in zip(self.blocks, totals, strict=True)], self.shape)
 
+    def gradients(self, terms: Sequence[Sequence[block.Term]]) -> jax.Array:
+        """`[m, *shape]`, from the terms of each block."""
+        formed = [
+            total.each_step(partial(block.gradients, b), b.loops, total.steps_first(x, b.loops))
+            for b, x in zip(self.blocks, terms, strict=True)
+        ]
+        return jax.vmap(self.assemble, ([b.loops for b in self.blocks],))(formed)
+
 
 _CANARY = np.array([-0.3, 1 + 2**-20, 1e-30, 1e30], np.float32)
 
@@ -56,7 +67,7 @@ _CANARY = np.array([-0.3, 1 + 2**-20, 1e-30, 1e30], np.float32)
 class Factored:
     """One parameter's gradient for each of m examples. It is opaque: hand it to pergrad's functions.
 
-    Example j's gradient is `weight[j]` times what `held` describes, and every array is `[m, ...]`.
+    Example j's gradient is `weight[j]` times what `held` describes, in arrays `[m, ...]` or `Shared`.
     `jax.tree.map` reaches inside, where doubling both factors would give four times the gradient. So
     `seal` is a random key, which arithmetic rejects while tracing. A map that skips keys changes `canary`
     instead, which turns every result into NaN. One that only cleans NaNs away does neither, so the seal's
@@ -72,7 +83,18 @@ class Factored:
     leaf: LeafInfo = field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        return f"Factored({self.leaf.method}, {self.leaf.dtype}{list(self.leaf.shape)})"
+        return f"Factored({self.method}, {self.leaf.dtype}{list(self.leaf.shape)})"
+
+    @property
+    def method(self) -> str:
+        """That of a parameter with derived weights shows only in what the pull-back gave."""
+        if self.leaf.method != "derived":
+            return self.leaf.method
+        (first, *others) = self.held[0].terms
+        if not isinstance(first, Network):
+            return "chunked" if isinstance(first, Chunked) else "direct"
+        products = [x for x in (first, *others) if isinstance(x, Network) and x.kind != "scaled"]
+        return "embedding" if products and all(x.kind == "look-up" for x in products) else "gram"
 
     def checked(self, coefficient: jax.Array) -> jax.Array:
         """`coefficient`, or NaN if a map has changed the arrays."""
@@ -126,6 +148,17 @@ def unsealed(x: Factored, what: str) -> Factored:
             f"{what} was changed by a map over its factors, or has an extra axis from vmap. Apply "
             "pergrad's functions first, inside any vmap, and map over their result."
         )
+    shared = [y.row for y in jax.tree.leaves(x.held, is_leaf=is_shared) if is_shared(y)]
+    if any(len(row) == 0 for row in shared):
+        raise ValueError(
+            f"{what} was sliced from an example after the first, which loses what its examples share. Select "
+            "with an array of indices, or give the other examples weight 0."
+        )
+    if any(len(row) > 1 for row in shared):  # Examples can be joined only if their parameters are the same.
+        same = jnp.array([(row == row[:1]).all() for row in shared]).all()
+        x = replace(
+            x, held=map_rows(lambda y: y, x.held, lambda y: y[:1]), canary=jnp.where(same, x.canary, 0)
+        )
     finite = jax.random.key_data(x.seal)[:, 0] != 0
     return replace(x, ceiling=x.ceiling * one_or_nan(finite | ~jnp.isfinite(x.ceiling), x.ceiling.dtype))
 
@@ -159,15 +192,7 @@ def totals(leaves: Sequence[Factored], coefficients: Sequence[jax.Array]) -> lis
 def _gradients(leaf: LeafInfo, held: Sequence[BlockGrads], weight: jax.Array) -> jax.Array:
     if len(weight) == 0 or not leaf.blocks:
         return jnp.zeros_like(weight, leaf.dtype, (len(weight), *leaf.shape))
-    formed = [
-        jnp.moveaxis(
-            total.each_step(partial(block.gradients, b), b.loops, total.steps_first(h.terms, b.loops)),
-            b.loops,
-            0,
-        )
-        for b, h in zip(leaf.blocks, held, strict=True)
-    ]
-    values = jax.vmap(leaf.assemble)(formed)
+    values = leaf.gradients([h.terms for h in held])
     weight = leading(weight, values.ndim)
     values = jnp.where((weight == 0) & ~jnp.isfinite(values), 0, values)
     return (values * weight.astype(values.dtype)).astype(leaf.dtype)

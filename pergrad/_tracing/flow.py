@@ -1,7 +1,7 @@
 """Which values depend on which."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 
 import jax.numpy as jnp
 from jax import lax
@@ -17,9 +17,9 @@ def downstream(program: Body, sources: Iterable[Value]) -> set[Node]:
     return _reach(_edges(program), sources)
 
 
-def upstream(program: Body, targets: Iterable[Value]) -> set[Node]:
-    """What `targets` depend on."""
-    return _reach(((b, a) for a, b in _edges(program)), targets)
+def upstream(program: Body, targets: Iterable[Value], given: Container[Node] = ()) -> set[Node]:
+    """What `targets` depend on, if the values in `given` depend on nothing."""
+    return _reach(((b, a) for a, b in _edges(program) if b not in given), targets)
 
 
 def differentiated(program: Body, loss: Value) -> set[Node]:

@@ -1,20 +1,22 @@
 """Follow each parameter through views and control flow to the sites that use it."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import primitives
+from jax.extend.core import Primitive, primitives
 
+from pergrad._core import compat
 from pergrad._core.layout import axis_of, contiguous
 from pergrad._core.numerics import common_dtype, wide_dtype
 from pergrad._core.uses import Use
-from pergrad._tracing import flow
+from pergrad._tracing import custom, experts, flow
 from pergrad._tracing.indices import Indices
-from pergrad._tracing.program import Body, Step, Value
-from pergrad._tracing.sites import SITE_RULES, Formula, whole_operand
-from pergrad._tracing.views import VIEW_RULES, Context, Piece, Pieces, rule_for, scaled_input
+from pergrad._tracing.program import CUSTOM_CALLS, Body, Step, Value
+from pergrad._tracing.sites import SITE_RULES, Formula, SiteRule, whole_operand
+from pergrad._tracing.views import VIEW_RULES, Context, Piece, Pieces, keeps_gradient, rule_for, scaled_input
 
 
 @dataclass(eq=False)
@@ -57,12 +59,19 @@ def find_sites(
     return follower.sites, follower.varying
 
 
+def _site_rule(primitive: Primitive) -> SiteRule | None:
+    if primitive in CUSTOM_CALLS:
+        return custom.backward_product
+    return experts.ragged if compat.is_ragged_dot(primitive) else SITE_RULES.get(primitive)
+
+
 @dataclass
 class _Follower:
     live: set[flow.Node]
     varying: set[flow.Node]
     sites: list[Site] = field(default_factory=list)
     views: dict[Value, tuple[Pieces, int]] = field(default_factory=dict)
+    only_reader: dict[Value, Step] = field(default_factory=dict)
     indices: Indices = field(default_factory=Indices)
 
     def write(self, value: Value, view: Pieces, depth: int) -> None:
@@ -76,6 +85,15 @@ class _Follower:
         return tuple(piece.spliced(depth, depth, axes, [0] * len(axes)) for piece in view)
 
     def body(self, body: Body, loops: tuple[Step, ...]) -> None:
+        inside = [
+            value
+            for step in body.walk()
+            for value in (*step.inputs, *(v for b in step.bodies for v in b.outputs))
+        ]
+        reads, made = Counter(inside + body.outputs), {v for step in body.steps for v in step.outputs}
+        self.only_reader |= {
+            v: step for step in body.steps for v in step.inputs if reads[v] == 1 and v in made
+        }
         for step in body.steps:
             self.indices.visit(step, len(loops))
             if step.is_scan:
@@ -99,11 +117,31 @@ class _Follower:
                 self.write(value, view, len(loops))
             scaled = scaled_input(step, views, context)
             used = [i for i in used if scaled not in (None, i)]
+        if used == [0] and (routed := self.routed(step)):
+            self.sites.append(Site(*routed, views[0], loops, False))
+            return
         for i in used:
-            site_rule = SITE_RULES.get(step.primitive)
+            site_rule = _site_rule(step.primitive)
             formula = (site_rule and site_rule(step, i)) or whole_operand(step.inputs[i].shape)
             shared = step not in self.varying
             self.sites.append(Site(step, i, formula, views[i], loops, shared))
+
+    def routed(self, lookup: Step) -> tuple[Step, int, Formula] | None:
+        """The product that is the only reader of the matrices that `lookup` takes, as the table's site."""
+        if lookup.primitive not in (lax.gather_p, lax.dynamic_slice_p):
+            return None
+        step, value = lookup, lookup.outputs[0]
+        while (
+            (reader := self.only_reader.get(value))
+            and reader.primitive is lax.convert_element_type_p
+            and keeps_gradient(value, reader.outputs[0])
+        ):
+            step, value = reader, reader.outputs[0]
+        if reader is None or reader.primitive is not lax.dot_general_p or step not in self.varying:
+            return None
+        weight = reader.inputs.index(value)
+        formula = experts.gathered(lookup, reader, weight)
+        return formula and (reader, weight, formula)
 
     def scan(self, step: Step, loops: tuple[Step, ...]) -> None:
         (body,) = step.bodies

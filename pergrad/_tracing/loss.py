@@ -13,7 +13,7 @@ from pergrad._devices import sharding
 from pergrad._inputs import flax_nnx
 from pergrad._inputs.examples import Batch, old_style_key_advice
 from pergrad._inputs.parameters import Params
-from pergrad._tracing import effects, flow, low_rank, mixing, obstacles
+from pergrad._tracing import derivation, effects, flow, mixing, obstacles
 from pergrad._tracing.program import Body, Step, Value, from_jaxpr, user_line
 
 
@@ -24,12 +24,14 @@ class BatchMixingWarning(UserWarning):
 class Traced(NamedTuple):
     """The loss of one example.
 
-    `program` and `call(leaves, example)` both give the loss, and then the leaves of `aux`. The steps in
+    The inputs of `program` are `leaves`, what `derivation` makes of them, and `example`. It and
+    `call(leaves, example)` both give the loss, and then the leaves of `aux`. The steps in
     `alone` take one example at a time. `obstacle` is a step that does not replay at all, or None.
     """
 
     program: Body
     leaves: list[Value]
+    derivation: derivation.Derivation
     example: list[Value]
     aux_tree: Any
     call: Callable[[Sequence[Any], Sequence[Any]], list[Any]]
@@ -77,10 +79,11 @@ class Loss:
             self._check_mixing(params, batch, from_jaxpr(jaxpr, values_only=True))
         leaves, inputs = program.inputs[:count], program.inputs[count:]
         alone, obstacle = obstacles.find(program, leaves, inputs, witnesses[0])
-        low_rank.unmerge(program, leaves, inputs)
+        derived = derivation.split(program, leaves if obstacle is None else [], alone)
         return Traced(
             program,
             leaves,
+            derived,
             inputs,
             jax.tree.structure(aux),
             lambda *a: jax.tree.leaves(call(*a)),

@@ -5,11 +5,12 @@ boundary. Here a body refers directly to the values around it.
 """
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Primitive, primitives
 
 from pergrad._core import compat
@@ -27,6 +28,14 @@ class Value:
     @property
     def shape(self) -> Shape:
         return tuple(getattr(self.aval, "shape", ()))
+
+    def read_constant(self) -> Any:
+        # A custom derivative may index a constant with a traced index, which NumPy cannot.
+        return jnp.asarray(self.constant) if self.shape and self.is_array else self.constant
+
+    @property
+    def is_float(self) -> bool:
+        return self.is_array and bool(jnp.issubdtype(self.aval.dtype, jnp.inexact))
 
     @property
     def is_array(self) -> bool:
@@ -58,6 +67,7 @@ class Step:
       inputs: its operands. A scan lists only its carry and its sequences, and a cond only its index.
       outputs: its results.
       callers: the equations around it, innermost first.
+      operands: all the inputs of `eqn`, whatever becomes of `inputs`.
       bodies: the body of a scan or a checkpoint, or the branches of a cond.
       carried: how many of a scan's inputs and outputs are its carry.
     """
@@ -66,6 +76,7 @@ class Step:
     inputs: list[Value]
     outputs: list[Value]
     callers: tuple[JaxprEqn, ...]
+    operands: list[Value]
     bodies: list[Body] = field(default_factory=list)
     carried: int = 0
 
@@ -82,8 +93,9 @@ class Step:
         return bool(self.bodies) and self.primitive is primitives.scan_p
 
     def bind(self, operands: Sequence[Any]) -> list[Any]:
-        """Evaluate a step that has no bodies."""
-        result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
+        """Evaluate the original equation."""
+        with self.eqn.ctx.manager:
+            result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
         return list(result) if self.primitive.multiple_results else [result]
 
 
@@ -103,14 +115,27 @@ def from_jaxpr(jaxpr: Any, *, values_only: bool = False) -> Body:
     return body
 
 
-def inline(
-    function: Callable[..., Any], inputs: Sequence[Value], origin: Step
-) -> tuple[list[Step], list[Value]]:
-    """The steps and outputs of a function of `inputs`, with the source line of `origin`."""
-    with origin.eqn.ctx.manager:
-        jaxpr = jax.make_jaxpr(function)(*(value.aval for value in inputs))
-    body = _Inliner(_CALLS).body(jaxpr, inputs, (origin.eqn, *origin.callers))
-    return body.steps, body.outputs
+def needed_for(steps: Sequence[Step], targets: Iterable[Value]) -> list[Step]:
+    """Those of `steps` that `targets` are computed by, in order."""
+    wanted, needed = set(targets), []
+    for step in reversed(steps):
+        if not wanted.isdisjoint(step.outputs):
+            wanted.update(step.operands)
+            needed.append(step)
+    return needed[::-1]
+
+
+def evaluate(
+    steps: Sequence[Step], given: Mapping[Value, Any], targets: Sequence[Value], bind: Any = Step.bind
+) -> list[Any]:
+    values = dict(given)
+
+    def read(value: Value) -> Any:
+        return values[value] if value.constant is None else value.read_constant()
+
+    for step in steps:
+        values.update(zip(step.outputs, bind(step, list(map(read, step.operands))), strict=True))
+    return list(map(read, targets))
 
 
 @dataclass
@@ -134,7 +159,7 @@ class _Inliner:
                 outputs = callee.outputs
             else:
                 outputs = [Value(var.aval) for var in eqn.outvars]
-                steps.append(self.with_bodies(Step(eqn, inputs, outputs, callers)))
+                steps.append(self.with_bodies(Step(eqn, inputs, outputs, callers, list(inputs))))
             values.update(zip(eqn.outvars, outputs, strict=True))
         return Body([], steps, [read(atom) for atom in jaxpr.outvars])
 

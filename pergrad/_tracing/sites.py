@@ -6,7 +6,7 @@ gives None, which leaves the parameter to the direct method.
 
 from collections.abc import Callable, Sequence
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 
 from pergrad._core.layout import Shape
 from pergrad._core.uses import Conv, Gather, Labels, Matmul
-from pergrad._tracing.program import Step
+from pergrad._tracing.program import Step, Value
 
 
 class Formula(NamedTuple):
@@ -25,23 +25,28 @@ class Formula(NamedTuple):
     Attributes:
       op: the form of the operand's gradient.
       positions: how many terms it sums.
-      activation: computes the factor that goes with the cotangent, from the step's inputs.
+      activation: computes the factor that goes with the cotangent, from the step's inputs and then `extra`.
       on_operand: the cotangent is that of the operand, and not of the step's result.
+      extra: other values that `activation` reads.
+      backward: None, or computes both factors from what `activation` gave and the cotangents of all the
+        step's floating-point results.
     """
 
     op: Matmul | Conv | Gather
     positions: int
-    activation: Callable[[Sequence[jax.Array]], jax.Array]
+    activation: Callable[[Sequence[jax.Array]], Any]
     on_operand: bool = False
+    extra: tuple[Value, ...] = ()
+    backward: Callable[[Any, Sequence[jax.Array]], tuple[jax.Array, jax.Array]] | None = None
 
 
 SiteRule = Callable[[Step, int], Formula | None]
 SITE_RULES: dict[Primitive, SiteRule] = {}
 
 
-def site(primitive: Primitive) -> Callable[[SiteRule], SiteRule]:
+def site(*handled: Primitive) -> Callable[[SiteRule], SiteRule]:
     def register(rule: SiteRule) -> SiteRule:
-        SITE_RULES[primitive] = rule
+        SITE_RULES.update(dict.fromkeys(handled, rule))
         return rule
 
     return register
@@ -52,14 +57,17 @@ def whole_operand(shape: Shape) -> Formula:
     return Formula(Gather((), tuple(range(len(shape)))), 1, lambda _: jnp.zeros(0, jnp.int32), True)
 
 
-def _all_real_or_all_complex(step: Step) -> bool:
-    dtypes = [value.aval.dtype for value in step.inputs + step.outputs]
-    return len({jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes}) == 1
+def _is_projected(step: Step, weight: int) -> bool:
+    """A real weight gets only the real part of a complex product's gradient."""
+    real, result = (
+        jnp.issubdtype(v.aval.dtype, jnp.floating) for v in (step.inputs[weight], step.outputs[0])
+    )
+    return real != result
 
 
 @site(lax.dot_general_p)
-def _matmul(step: Step, weight: int) -> Formula | None:
-    if not _all_real_or_all_complex(step):
+def matmul(step: Step, weight: int) -> Formula | None:
+    if _is_projected(step, weight):
         return None
     contracted, batch = step.params["dimension_numbers"]
     other = 1 - weight
@@ -84,14 +92,14 @@ def _convolution(step: Step, weight: int) -> Formula | None:
     params, shape = step.params, step.outputs[0].shape
     if weight != 1 or params["batch_group_count"] != 1 or not params["window_strides"]:
         return None
-    if not _all_real_or_all_complex(step):
+    if _is_projected(step, weight):
         return None
     op = Conv(step.inputs[1].shape, *(params[name] for name in Conv._fields[1:]))
     return Formula(op, prod(shape) // shape[op.dimension_numbers.out_spec[1]], lambda x: x[0])
 
 
 @site(lax.gather_p)
-def _gather(step: Step, table: int) -> Formula | None:
+def gather(step: Step, table: int) -> Formula | None:
     numbers, sizes, mode = (step.params[name] for name in ("dimension_numbers", "slice_sizes", "mode"))
     modes = lax.GatherScatterMode
     if mode not in (modes.CLIP, modes.FILL_OR_DROP, modes.PROMISE_IN_BOUNDS):

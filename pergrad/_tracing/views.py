@@ -103,7 +103,7 @@ def _gather(results: Sequence[Sequence[Piece] | None]) -> Pieces | None:
     return None if None in results or len(pieces) > _MOST_PIECES else pieces
 
 
-def _keeps_gradient(before: Value, after: Value) -> bool:
+def keeps_gradient(before: Value, after: Value) -> bool:
     """Casts to 8 bits round the gradient away, and casts between real and complex project it."""
     old, new = before.aval.dtype, after.aval.dtype
     same_kind = any(
@@ -119,7 +119,7 @@ def _identity(step: Step, views: Sequence[Pieces], context: Context) -> Sequence
 
 @piecewise(lax.convert_element_type_p)
 def _cast(step: Step, piece: Piece, context: Context) -> Sequence[Piece] | None:
-    return [piece] if _keeps_gradient(step.inputs[0], step.outputs[0]) else None
+    return [piece] if keeps_gradient(step.inputs[0], step.outputs[0]) else None
 
 
 @piecewise(lax.neg_p)
@@ -132,7 +132,7 @@ def scaled_input(step: Step, views: Sequence[Pieces], context: Context) -> int |
     for i in {lax.mul_p: (0, 1), lax.div_p: (0,)}.get(step.primitive, ()):
         array, scalar, output = step.inputs[i], step.inputs[1 - i], step.outputs[0]
         constant = prod(scalar.shape) == 1 and scalar not in context.varying
-        if views[i] and constant and array.shape == output.shape and _keeps_gradient(array, output):
+        if views[i] and constant and array.shape == output.shape and keeps_gradient(array, output):
             return i
     return None
 

@@ -157,7 +157,9 @@ def per_example_grads(
       The gradients are a tree like params with opaque leaves, for `weighted_sum`, `materialize`,
       `scale_by_example_norm` and `dp_aggregate`. They include `example_weights`.
     """
-    transform = Transform("per_example_grads", loss_fn, in_axes, keep_batch_dim, has_aux, None, precision)
+    transform = Transform(
+        "per_example_grads", loss_fn, in_axes, keep_batch_dim, has_aux, None, precision, keeps_factors=True
+    )
 
     def solver(call: Call) -> tuple[Any, Stats]:
         def run(columns: Sequence[jax.Array], weights: jax.Array) -> Any:

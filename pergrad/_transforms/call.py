@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from math import prod
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,16 +11,13 @@ from jax.sharding import AbstractMesh
 
 from pergrad._backward.plan import rows_and_bytes
 from pergrad._backward.run import Backward
-from pergrad._core.messages import warn
 from pergrad._core.trial import trial
 from pergrad._devices import cpu, meshes, sharding
 from pergrad._factors.methods import Goal
 from pergrad._inputs import examples, flax_nnx, parameters
 from pergrad._tracing.loss import Loss
-from pergrad._tracing.program import user_line
+from pergrad._transforms import costs
 from pergrad._transforms.microbatch import Pass, in_microbatches
-
-_WARN_ABOVE_BYTES = 2**30
 
 T = TypeVar("T")
 
@@ -65,7 +61,7 @@ class Transform:
     """A loss and the options that all the transforms share. `name` is the transform's.
 
     With `may_split`, a CPU chooses a microbatch where the user gave none. `sums` says that a sum may follow
-    the norms.
+    the norms, and `keeps_factors` that they are handed to the caller.
     """
 
     name: str
@@ -77,6 +73,7 @@ class Transform:
     precision: str | None = None
     may_split: bool = True
     sums: bool = True
+    keeps_factors: bool = False
     _warned: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -148,22 +145,10 @@ class Transform:
             Goal(self.sums, self.precision is not None),
         )
         size = self.microbatch_size
-        if size is None and self.may_split:
+        # What examples share cannot be stacked over microbatches, as factors that leave the call are.
+        if size is None and self.may_split and not (self.keeps_factors and backward.derived.leaves):
             load = rows_and_bytes(backward.sites, backward.traced.leaves)
             size = cpu.microbatch(batch.size, *load, [*params.leaves, *columns])
         size = min(size or batch.size, batch.size)
-        self._warn_of_size(params, backward, size)
+        costs.warn_of_size(backward, params.paths, size, self.name, self._warned)
         return Call(params, columns, weights, backward, size, *home)
-
-    def _warn_of_size(self, params: parameters.Params, backward: Backward, examples: int) -> None:
-        for path, leaf, plan in zip(params.paths, backward.leaves, backward.plans, strict=True):
-            held = examples * prod(leaf.shape) * leaf.dtype.itemsize
-            if plan.stopped_by is not None and held > _WARN_ABOVE_BYTES and path not in self._warned:
-                self._warned.add(path)
-                warn(
-                    f"{self.name}: params{path} will hold {held / 2**30:.1f} GiB of per-example gradients, "
-                    f"because there is no rule for its use in {plan.stopped_by.primitive.name} at "
-                    f"{user_line(plan.stopped_by)}. The result is still exact. To save the memory, move "
-                    "that use out of the loss (weight decay belongs in optax.add_decayed_weights), wrap "
-                    "it in stop_gradient, or pass microbatch_size to grad or grad_norms."
-                )

@@ -3,12 +3,15 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
 from jax.typing import ArrayLike
 
+from pergrad._core.shared import is_shared
 from pergrad._tracing.program import user_line
+from pergrad._transforms import costs
 from pergrad._transforms.call import Call, Transform
 
 
@@ -18,12 +21,13 @@ class ReportRow(NamedTuple):
     Attributes:
       path: its `jax.tree_util.keystr`.
       shape: its shape.
-      method: "outer", "gram", "embedding" or "direct"; "none" if it has no gradient.
+      method: "outer", "gram", "embedding", "chunked" or "direct"; "none" if it has no gradient.
       positions: T, how many rows one example puts through it. None if no rule counted them.
-      bytes: what is held for it until the sum, for a batch or one microbatch. An activation that
-        several parameters share counts for each.
-      primitive: the primitive without a rule that left it to the direct method, or None.
-      source: the `file:line` of the user's code that called that primitive, or None.
+      bytes: what is held for it until the sum, for a batch or one microbatch. That includes the
+        largest array that backpropagation forms on the way to it. What several share counts for each.
+      primitive: the primitive without a rule that left it to the direct or chunked method, or None.
+      source: the `file:line` of the user's code that called that primitive, or of the layer where a large
+        parameter is cheapest to form. Otherwise None.
     """
 
     path: str
@@ -45,7 +49,11 @@ class Report:
     def __repr__(self) -> str:
         table = [("parameter", "shape", "method", "T", "held", "no rule for")]
         for row in self.rows:
-            blame = f"{row.primitive} at {os.path.basename(row.source)}" if row.source else ""
+            blame = (
+                f"{row.primitive or '(cheaper to form)'} at {os.path.basename(row.source)}"
+                if row.source
+                else ""
+            )
             count = "-" if row.positions is None else str(row.positions)
             table.append((row.path or "params", str(row.shape), row.method, count, _size(row.bytes), blame))
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -104,20 +112,26 @@ def explain(
 def _report(call: Call) -> Report:
     params, columns, weights, backward, examples, *_ = call
     rows = []
-    grads = backward.factored(columns, weights).grads
-    for path, leaf, plan, factored in zip(params.paths, backward.leaves, backward.plans, grads, strict=True):
-        held = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves([h.terms for h in factored.held]))
-        step = plan.stopped_by
-        counted = leaf.blocks and not plan.formed and step is None
+    for i, factored in enumerate(backward.factored(columns, weights).grads):
+        arrays = jax.tree.leaves([h.terms for h in factored.held], is_leaf=is_shared)
+        held = sum(x.size // max(len(x), 1) * x.dtype.itemsize for x in arrays if not is_shared(x))
+        cost, blocks = costs.of_leaf(backward, i), factored.leaf.blocks
+        step, large = cost.stopped_by, prod(factored.leaf.shape) >= costs.LARGE
+        if factored.method == "chunked" or (
+            factored.leaf.method == "derived" and factored.method == "direct" and large
+        ):
+            step = step or next(step for step, leaves in backward.traced.derivation.origins if i in leaves)
+        site = next((s.step for each in backward.plans[i].blocks for s, _ in each.sources), None)
+        blamed = step or (site if factored.method == "direct" and large and cost.counted else None)
         rows.append(
             ReportRow(
-                path=path,
-                shape=leaf.shape,
-                method=leaf.method,
-                positions=max(block.positions for block in leaf.blocks) if counted else None,
-                bytes=held // max(len(weights), 1) * examples,
+                path=params.paths[i],
+                shape=factored.leaf.shape,
+                method=factored.method,
+                positions=max(block.positions for block in blocks) if cost.counted else None,
+                bytes=(held + cost.passing_bytes) * examples,
                 primitive=step.primitive.name if step else None,
-                source=user_line(step) if step else None,
+                source=user_line(blamed) if blamed else None,
             )
         )
     return Report(tuple(rows), examples)

@@ -65,7 +65,6 @@ def test_convolutions_on_an_accelerator(name):
     ("dtype", "platform", "expected"),
     [
         ("bfloat16", "gpu", {("bf16", "")}),
-        ("bfloat16", "cpu", {("bf16", "")}),
         ("float16", "gpu", {("f16", ""), ("f32", "HIGH")}),
         ("float32", "gpu", {("f32", ""), ("f32", "HIGH")}),
         ("float32", "tpu", {("f32", ""), ("bf16", "")}),
@@ -75,10 +74,6 @@ def test_products_follow_their_layer(dtype, platform, expected):
     loss, params, batch, _ = every_method(4)
     params["kernel"] = params["kernel"][:1]
     loss = in_type(loss, dtype)
-    if (
-        platform == "cpu"
-    ):  # There a convolution's sum has float32 operands, since its result takes their type.
-        expected = expected | {("f32", "HIGH")}
     assert products(pergrad.grad(loss, RULE), params, batch, platform=platform) == expected
 
 

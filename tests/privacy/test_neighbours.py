@@ -96,7 +96,7 @@ def check_neighbours(program, rule_name, path, arithmetic, preference, odd_seed)
             params, h, ids, example_weights=weights
         )
         for leaf in grads.values():
-            event(f"method {leaf.leaf.method}")
+            event(f"method {leaf.method}")
         tx = pergrad.dp_aggregate(rule, noise_multiplier=0.0, expected_batch_size=1, key=jax.random.key(0))
         return tx.update(grads, tx.init(params), params)[0], stats.norm
 

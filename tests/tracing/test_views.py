@@ -101,7 +101,7 @@ def test_a_learned_scale_gets_its_own_gradient():
         lambda p, x: jnp.sin(x @ (p["w"] / p["gain"])).sum(),
         params,
         normal(1, 4, 8),
-        expect={"w": "outer", "gain": "direct"},
+        expect={"w": "gram", "gain": "direct"},
     )
 
 
@@ -146,39 +146,18 @@ def test_frozen_unused_and_reported_leaves_cost_nothing():
     assert [(row.method, row.bytes) for row in rows] == [("none", 0)] * 3 + [("outer", 4 * 16 * 4)]
 
 
-@jax.custom_vjp
-def own_backward(x, w):
-    return x @ w
-
-
-own_backward.defvjp(lambda x, w: (x @ w, (x, w)), lambda r, g: (g @ r[1].T, 3 * r[0].T @ jnp.sign(g)))
-
-
-@jax.custom_jvp
-def own_tangent(w):
-    return w
-
-
-own_tangent.defjvp(lambda w, dw: (w[0], 2 * dw[0]))
-
-
 def through_a_reference(w, x):
-    ref = jax.new_ref(jnp.zeros_like(x))
-    ref[...] = x @ jnp.sin(w)
-    return ref[...]
+    ref = jax.new_ref(jnp.zeros_like(w) + x[0, 0])
+    ref[...] *= w
+    return x @ ref[...]
 
 
 NO_RULE = {
-    "custom_vjp": lambda w, x: own_backward(x, w),
-    "custom_jvp": lambda w, x: x @ own_tangent(w),
-    "weight decay": lambda w, x: x @ w + 0.1 * (w**2).sum(),
-    "normalised": lambda w, x: x @ (w / jnp.linalg.norm(w, axis=0)),
-    "masked": lambda w, x: x @ (w * jnp.tri(6)),
-    "no common frame": lambda w, x: (x @ w)[:, :1] + x[:, :4] @ w.reshape(4, 9),
+    "no common dims": lambda w, x: (x @ w)[:, :1] + x[:, :4] @ w.reshape(4, 9),
     "solved": lambda w, x: jnp.linalg.solve(w + 3 * jnp.eye(6), x.T),
     "added": lambda w, x: w[0, 0] + w + x[:, None],
     "chosen by a branch": lambda w, x: x @ lax.cond(x[0, 0] > 0, lambda: w, lambda: w.T),
-    "carried": lambda w, x: x @ lax.scan(lambda w, _: (w.T, None), w, length=3)[0],
+    "carried": lambda w, x: x @ lax.scan(lambda w, _: (w.T + x[0, 0], None), w, length=3)[0],
     "mutable reference": through_a_reference,
 }
 

@@ -27,7 +27,7 @@ def test_norms_and_weighted_sums_match_the_reference(program):
     def run(params, *batch):
         grads, stats = pergrad.per_example_grads(program.loss, keep_batch_dim=False)(params, *batch)
         for leaf in grads.values():
-            event(f"method {leaf.leaf.method}")
+            event(f"method {leaf.method}")
         return stats.squared, pergrad.weighted_sum(grads, weights)
 
     with jax.enable_x64():

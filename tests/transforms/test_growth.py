@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import pergrad
-from benchmarks import workloads
+from benchmarks import contenders, workloads
 from tests import reference
 from tests.reference import memory
 
@@ -68,3 +68,15 @@ def test_a_long_lookup_costs_neither_the_table_nor_pairs_of_positions():
     assert (
         memory(pergrad.grad_norms(lambda e, i: jnp.sin(e[i]).sum()), table, tokens) < 6 * 4 * 2 * 50_000 * 8
     )
+
+
+@pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")
+@pytest.mark.parametrize("shape", [(256, 256), (4, 128, 128), (65536,)])
+def test_the_last_resort_needs_no_more_memory_than_vmap(shape):
+    def loss(w, batch):
+        return jnp.sin(jnp.maximum(w, batch[0, 0])).sum()
+
+    args = jnp.zeros(shape), jnp.zeros((32, 3))
+    assert reference.methods(loss, *args) == {"": "direct"}
+    ours = memory(clipped(loss, microbatch_size=32), *args)
+    assert ours <= 1.01 * min(memory(peer(loss), *args) for peer in (contenders.by_vmap, contenders.by_optax))

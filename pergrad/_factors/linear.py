@@ -1,0 +1,151 @@
+"""Linear maps on networks. Each changes labels, or adds an array that all examples share."""
+
+from collections.abc import Sequence
+from itertools import accumulate, count
+from math import prod
+from operator import mul
+
+import jax
+import jax.numpy as jnp
+
+from pergrad._core.layout import Shape
+from pergrad._core.numerics import widen
+from pergrad._devices.arithmetic import Arithmetic
+from pergrad._factors.boxes import Box, extend
+from pergrad._factors.contraction import EXAMPLE, Contraction, Label, Operand, size
+from pergrad._factors.direct import Formed
+from pergrad._factors.embedding import Lookup
+from pergrad._factors.network import Axes, Network
+from pergrad._factors.product import Product
+
+
+def from_term(term: Product | Lookup | Formed, box: Box) -> Network:
+    """A term of a block that fills `box`."""
+    dims = [Label(dim, n) for dim, n in enumerate(box.shape)]
+
+    def own(x: jax.Array, spanned: Sequence[int], one_hot: Label | None = None) -> Operand:
+        x = x if one_hot else extend(widen(x), spanned, term.box, box)
+        positions = [Label(len(dims), n) for n in x.shape[1 : x.ndim - len(spanned)]]
+        labels = [label for label in (*positions, *(dims[dim] for dim in spanned)) if label.size != 1]
+        return Operand(x.reshape(len(x), *(label.size for label in labels)), (EXAMPLE, *labels), one_hot)
+
+    if isinstance(term, Product):
+        operands = [own(term.left, term.spans.left), own(term.right, term.spans.right)]
+    elif isinstance(term, Lookup):
+        operands, index = [own(term.rows, term.table.features)], term.index
+        for dim in reversed(term.table.indexed):
+            index, digit = jnp.divmod(index, term.box.shape[dim])
+            operands.append(own(digit + term.box.start[dim], [], dims[dim]))
+    else:
+        operands = [own(term.values, range(len(dims)))]
+    return Network.of(operands, tuple((label,) * (label.size != 1) for label in dims))
+
+
+def from_array(values: jax.Array) -> Network:
+    """`[m, ...]`."""
+    box = Box((0,) * (values.ndim - 1), values.shape[1:])
+    return from_term(Formed(values, box), box)
+
+
+def _fresh(network: Network) -> "count[int]":
+    labels = [*network.labels, *(k for own, one_hot in network.formats for k in (*own, one_hot) if k)]
+    return count(1 + max(label.number for label in labels))
+
+
+def reshape(network: Network, shape: Shape) -> Network | None:
+    """None if a new axis would cut a label unevenly."""
+    operands, pending, numbers, axes = network.operands, network.labels, _fresh(network), []
+    for wanted in shape:
+        axis = []
+        while wanted > 1:
+            label = pending.pop(0)
+            if max(label.size, wanted) % min(label.size, wanted):
+                return None
+            if label.size > wanted:
+                outer, inner = Label(next(numbers), wanted), Label(next(numbers), label.size // wanted)
+                operands = [new for x in operands for new in _split(x, label, outer, inner)]
+                label, pending = outer, [inner, *pending]
+            axis.append(label)
+            wanted //= label.size
+        axes.append(tuple(axis))
+    return Network.of(operands, tuple(axes))
+
+
+def _split(x: Operand, label: Label, outer: Label, inner: Label) -> list[Operand]:
+    if x.one_hot == label:
+        digits = jnp.divmod(x.array, inner.size)
+        return [Operand(digit, x.labels, new) for digit, new in zip(digits, (outer, inner), strict=True)]
+    if label not in x.labels:
+        return [x]
+    i, shape = x.labels.index(label), x.array.shape
+    array = x.array.reshape(*shape[:i], outer.size, inner.size, *shape[i + 1 :])
+    return [Operand(array, (*x.labels[:i], outer, inner, *x.labels[i + 1 :]), x.one_hot)]
+
+
+def rearrange(network: Network, sources: Sequence[int | None], shape: Shape) -> Network:
+    """Axis i of the result is axis `sources[i]`, or a broadcast. The axes that are left out are summed."""
+    numbers, operands = _fresh(network), network.operands
+    axes = [() if source is None else network.axes[source] for source in sources]
+    axes = [axis or (Label(next(numbers), n),) * (n != 1) for axis, n in zip(axes, shape, strict=True)]
+    present = {label for own, one_hot in network.formats for label in (*own, one_hot)}
+    if (repeats := size({*network.labels} - present - {k for axis in axes for k in axis})) > 1:
+        operands.append(Operand(jnp.float32(repeats), ()))
+    return Network.of(operands, tuple(axes))
+
+
+def multiply(network: Network, shared: jax.Array, axes: Sequence[int]) -> Network:
+    """By an array whose axes lie along `axes`, or have size 1. A boolean one selects, and so drops NaNs."""
+    labels = tuple(
+        k for axis, n in zip(axes, shared.shape, strict=True) if n != 1 for k in network.axes[axis]
+    )
+    new, operands = Operand(shared.reshape([label.size for label in labels]), labels), network.operands
+    if shared.dtype == bool:
+        operands = [
+            x._replace(array=jnp.where(new.spread(x.labels), x.array, 0))
+            if {*labels} <= {*x.labels} and not x.one_hot
+            else x
+            for x in operands
+        ]
+    return Network.of([*operands, new._replace(array=widen(new.array))], network.axes)
+
+
+def conjugate(network: Network) -> Network:
+    return Network.of([x._replace(array=x.array.conj()) for x in network.operands], network.axes)
+
+
+def simplify(network: Network, arithmetic: Arithmetic) -> Network:
+    """Contract what does not grow by it: a scale goes into a factor, and `x @ a` replaces x."""
+    largest = max(size(labels) for labels, _ in network.formats if EXAMPLE in labels)
+
+    def allowed(a: Operand, b: Operand, made: int) -> bool:
+        own = (EXAMPLE in a.labels) + (EXAMPLE in b.labels)
+        return made <= (max(a.size, b.size), largest, a.size + b.size)[own]
+
+    return Network.of(
+        Contraction(arithmetic)(network.operands, [EXAMPLE, *network.labels], allowed), network.axes
+    )
+
+
+def align(networks: Sequence[Network]) -> list[Network] | None:
+    """Give networks of one shape the same `axes`, or None if they cut it at unrelated places."""
+    cuts = sorted({1, *(n for x in networks for n in accumulate((k.size for k in x.labels), mul))})
+    sizes = tuple(b // a for a, b in zip(cuts, cuts[1:], strict=False))
+    if prod(sizes) != cuts[-1]:
+        return None
+    common = [Label(i, n) for i, n in enumerate(sizes)]
+    aligned = []
+    for network in networks:
+        fine = reshape(network, sizes)
+        assert fine is not None
+        names = dict(zip(fine.labels, common, strict=True)) | {EXAMPLE: EXAMPLE}
+
+        def rename(label: Label, names: dict[Label, Label] = names) -> Label:
+            return names.get(label) or label._replace(number=label.number + len(common))
+
+        operands = [
+            Operand(x.array, tuple(map(rename, x.labels)), x.one_hot and rename(x.one_hot))
+            for x in fine.operands
+        ]
+        axes: Axes = tuple((label,) for label in common)
+        aligned.append(reshape(Network.of(operands, axes), network.box.shape))
+    return [network for network in aligned if network is not None]

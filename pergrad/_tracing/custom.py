@@ -1,0 +1,111 @@
+"""A weight that meets an activation inside a `custom_vjp` or a `custom_jvp`.
+
+The user's derivative is traced. If the weight's cotangent in it is a product, then its operands are the
+factors, whatever the rule did to get them.
+"""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pergrad._core.numerics import widen
+from pergrad._core.trial import trial
+from pergrad._core.uses import Matmul
+from pergrad._tracing.program import Step, Value, evaluate, from_jaxpr, needed_for
+from pergrad._tracing.sites import Formula
+
+Axes = list[int | None]
+"""For each axis of an array, the axis of the weight that it becomes. None if its size is 1."""
+
+
+def backward_product(step: Step, weight: int) -> Formula | None:
+    floats = [i for i, value in enumerate(step.outputs) if value.is_float]
+
+    def cotangent(inputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
+        def call(w: Any) -> list[Any]:
+            outputs = step.bind([w if i == weight else x for i, x in enumerate(inputs)])
+            return [outputs[i] for i in floats]
+
+        return jax.vjp(call, inputs[weight])[1](cotangents)[0]
+
+    types = [value.aval for value in step.inputs], [step.outputs[i].aval for i in floats]
+    if step.eqn.effects or (jaxpr := trial(jax.make_jaxpr(cotangent), *types)) is None:
+        return None
+    program = from_jaxpr(jaxpr)
+    producers = {value: each for each in program.steps for value in each.outputs}
+    if (found := _last_product(program.outputs[0], producers)) is None:
+        return None
+    product, axes, scales = found
+    contracted, batch = product.params["dimension_numbers"]
+    labels, rest = [], iter(axes[len(batch[0]) :])
+    for side, value in enumerate(product.inputs):
+        known = dict(zip(batch[side], axes, strict=False)) | {
+            a: -1 - i for i, a in enumerate(contracted[side])
+        }
+        labels.append([known[axis] if axis in known else next(rest) for axis in range(len(value.shape))])
+    sides = [next((i for i in (1, 0) if {*along} - {None} <= {*labels[i]}), None) for _, _, along in scales]
+    if None in sides or any(jnp.issubdtype(v.aval.dtype, jnp.complexfloating) for v in product.inputs):
+        return None
+    wanted = [*product.inputs, *(value for value, _, _ in scales)]
+    steps = needed_for(program.steps, wanted)
+
+    def factors(inputs: Sequence[Any], cotangents: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        arrays = evaluate(steps, dict(zip(program.inputs, [*inputs, *cotangents], strict=True)), wanted)
+        pair = [
+            x if value.is_float and x.dtype.itemsize > 1 else widen(x)
+            for x, value in zip(arrays, product.inputs, strict=False)
+        ]
+        for scale, (_, power, along), side in zip(arrays[2:], scales, sides, strict=True):
+            assert side is not None
+            own = [label for label in along if label is not None]
+            scale = widen(jnp.asarray(scale)).squeeze([i for i, label in enumerate(along) if label is None])
+            scale = scale.transpose([own.index(label) for label in labels[side] if label in own])
+            scale = jnp.expand_dims(scale, [i for i, label in enumerate(labels[side]) if label not in own])
+            pair[side] = widen(pair[side]) * (scale**power).astype(widen(pair[side]).dtype)
+        left, right = (
+            x.squeeze([i for i, k in enumerate(each) if k is None])
+            for x, each in zip(pair, labels, strict=True)
+        )
+        return left, right
+
+    op = Matmul(*(tuple(label for label in each if label is not None) for each in labels))
+    return Formula(op, prod(product.inputs[0].shape[axis] for axis in contracted[0]), list, backward=factors)
+
+
+def _last_product(
+    value: Value, producers: dict[Value, Step]
+) -> tuple[Step, Axes, list[tuple[Value, int, Axes]]] | None:
+    """The product that `value` is a transposed and scaled cast of, its result's axes, and the scales."""
+    axes: Axes = [None if n == 1 else axis for axis, n in enumerate(value.shape)]
+    scales: list[tuple[Value, int, Axes]] = []
+    while (step := producers.get(value)) is not None and step.primitive is not lax.dot_general_p:
+        source = step.inputs[0] if step.inputs else value
+        if step.primitive is lax.transpose_p:
+            axes = [axes[list(step.params["permutation"]).index(axis)] for axis in range(len(axes))]
+        elif step.primitive in (lax.mul_p, lax.div_p):
+            source, scale = step.inputs
+            if step.primitive is lax.mul_p and prod(scale.shape) > prod(source.shape):
+                source, scale = scale, source
+            if source.shape != value.shape:
+                return None
+            along = [None if n == 1 else label for n, label in zip(scale.shape, axes, strict=False)]
+            scales.append((scale, 1 if step.primitive is lax.mul_p else -1, along))
+        elif step.primitive in (lax.squeeze_p, lax.broadcast_in_dim_p) or (
+            step.primitive is lax.reshape_p and step.params["dimensions"] is None
+        ):
+            if [n for n in source.shape if n != 1] != [n for n in value.shape if n != 1]:
+                return None
+            kept = (label for label in axes if label is not None)
+            axes = [None if n == 1 else next(kept) for n in source.shape]
+        elif (
+            step.primitive is not lax.convert_element_type_p
+            or not value.is_float
+            or value.aval.dtype.itemsize < 2
+        ):
+            return None
+        value = source
+    return None if step is None else (step, axes, scales)

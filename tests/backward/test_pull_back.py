@@ -1,0 +1,281 @@
+"""Functions of a weight: adapters, penalties, masks and normalisation."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import P, lax
+
+import pergrad
+from tests import hardware, reference
+from tests.reference import assert_close, check, ids, memory, normal, weight
+
+MERGED = {
+    "plain": lambda p, x: x @ (p["w"] + p["a"] @ p["b"]),
+    "scaled": lambda p, x: x @ ((0.5 * (p["a"] @ p["b"]) / jnp.sqrt(3.0) + p["w"]) * 2),
+    "transposed": lambda p, x: (x @ (p["w"] + p["a"] @ p["b"])) @ (p["w"] + p["a"] @ p["b"]).T,
+    "on the left": lambda p, x: jnp.einsum("qp,mtp->mtq", p["w"].T + p["b"].T @ p["a"].T, x),
+    "in a loop": lambda p, x: lax.fori_loop(
+        0, 1, lambda _, x: jnp.tanh(x @ (p["w"] + p["a"] @ p["b"])) @ p["w"].T, x
+    ),
+}
+
+
+def problem(name, m, width, rank=8):
+    params = {
+        "first": weight(0, width, width),
+        "w": weight(1, width, width + 8),
+        "a": weight(2, width, rank),
+        "b": weight(3, rank, width + 8),
+    }
+    return (lambda p, x: jnp.sin(MERGED[name](p, x @ p["first"])).sum()), params, normal(4, m, 2, width)
+
+
+@pytest.mark.parametrize("name", MERGED)
+def test_merged_update(name):
+    check(*problem(name, 4, 24), expect="gram")
+
+
+def test_no_gradient_of_the_merged_weight_is_formed():
+    loss, params, x = problem("plain", 64, 256)
+    assert memory(pergrad.grad(loss, pergrad.clip(1.0)), params, x) < 16 * params["w"].nbytes
+
+
+def test_second_derivatives_are_kept():
+    loss, params, x = problem("scaled", 1, 24)
+
+    def by_hand(params):
+        return sum((g**2).sum() for g in jax.grad(loss)(params, x).values())
+
+    ours = jax.jit(jax.grad(lambda p: pergrad.grad_norms(loss)(p, x).norm[0] ** 2))
+    assert_close(ours(params), jax.jit(jax.grad(by_hand))(params))
+
+
+def unit(w):
+    return w / jnp.linalg.norm(w, axis=0)
+
+
+def standardised(w):
+    axes = tuple(range(w.ndim - 1))
+    return (w - w.mean(axes)) * lax.rsqrt(w.var(axes) * w[..., 0].size + 1e-4)
+
+
+def spectral(w):
+    u = lax.stop_gradient(lax.fori_loop(0, 3, lambda _, u: unit(w @ (u @ w)), jnp.ones(len(w))))
+    return w / (u @ w @ lax.stop_gradient(unit(u @ w)))
+
+
+def with_backward(rule):
+    function = jax.custom_vjp(lambda w: jnp.round(8 * w) / 8)
+    function.defvjp(lambda w: (function(w), w), lambda w, z: (rule(w, z),))
+    return function
+
+
+def mask(w):
+    return np.indices(w.shape).sum(0) % 3 > 0
+
+
+FUNCTIONS = {
+    "unit columns": (unit, "gram", "gram"),
+    "standardised": (standardised, "gram", "gram"),
+    "spectral": (spectral, "gram", "gram"),
+    "row scales": (lambda w: w * np.linspace(1, 2, len(w), dtype="f")[:, None], "gram", "gram"),
+    "masked": (lambda w: w * mask(w), "gram", "chunked"),
+    "selected": (lambda w: jnp.where(mask(w), w, 0), "gram", "chunked"),
+    "softplus": (jax.nn.softplus, "gram", "chunked"),
+    "straight through": (with_backward(lambda w, z: z), "gram", "gram"),
+    "a rule that adds": (with_backward(lambda w, z: z + w), "gram", "gram"),
+    "a rule that is not linear": (with_backward(lambda w, z: jnp.clip(z, -0.1, 0.1)), "chunked", "chunked"),
+    "squared": (lambda w: w @ w, "gram", "gram"),
+    "inverted": (lambda w: jnp.linalg.inv(w + 3 * jnp.eye(len(w))), "chunked", "chunked"),
+    "cumulated": (lambda w: jnp.cumsum(w, 0) / 8, "chunked", "chunked"),
+}
+
+
+@pytest.mark.parametrize("rows", [1, 12])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_of_the_weight(name, rows):
+    function, *methods = FUNCTIONS[name]
+    x = normal(1, 4, rows, 96) / 8
+    check(lambda w, x: jnp.sin(x @ function(w)).sum(), weight(0, 96, 96), x, expect=methods[rows > 1])
+
+
+@pytest.mark.parametrize("name", ["standardised", "masked", "a rule that is not linear", "spectral"])
+def test_in_a_scanned_stack(name):
+    def loss(w, x):
+        layer = jax.checkpoint(
+            lambda c, w: ((jnp.tanh(c[0] @ FUNCTIONS[name][0](w)), c[1] + (w**2).sum()), None)
+        )
+        h, penalty = lax.scan(layer, (x, 0.0), w)[0]
+        return jnp.sin(h).sum() + 0.01 * penalty
+
+    check(loss, weight(0, 2, 48, 48), normal(1, 3, 1, 48), expect=FUNCTIONS[name][1])
+    w, x = jnp.zeros((2, 256, 256)), jnp.zeros((64, 1, 256))
+    assert memory(pergrad.grad(loss, pergrad.clip(1.0), microbatch_size=64), w, x) < 20 * w.nbytes
+
+
+def convolve(x, w):
+    return lax.conv_general_dilated(x, w, (1,), "SAME", dimension_numbers=("NWC", "WIO", "NWC"))
+
+
+def dora(p, stop):
+    v = p["w"] + p["a"] @ p["b"]
+    return p["gain"] * v / stop(jnp.linalg.norm(v, axis=0))
+
+
+ADAPTED = {"w": (64, 64), "a": (64, 8), "b": (8, 64)}
+IDIOMS = {
+    "penalty": (lambda p, x, i: x @ p["w"] + 5e-3 * (p["w"] ** 2).sum(), {"w": (64, 64)}, "gram"),
+    "penalty on a table": (
+        lambda p, x, i: p["w"][i] + 1e-3 * abs(p["w"]).sum(),
+        {"w": (64, 64)},
+        "embedding",
+    ),
+    "normalised tied table": (lambda p, x, i: unit(p["w"].T).T[i] @ unit(p["w"].T), {"w": (64, 64)}, "gram"),
+    "standardised kernel": (lambda p, x, i: convolve(x, standardised(p["w"])), {"w": (3, 64, 64)}, "gram"),
+    "adapter in three axes": (
+        lambda p, x, i: jnp.einsum("btd,ndh->bnth", x, p["w"] + 2 * (p["a"] @ p["b"])),
+        {"w": (2, 64, 32), "a": (2, 64, 8), "b": (8, 32)},
+        "gram",
+    ),
+    "adapter on a kernel": (
+        lambda p, x, i: convolve(x, p["w"] + (p["a"] @ p["b"]).reshape(3, 64, 64)),
+        {"w": (3, 64, 64), "a": (192, 8), "b": (8, 64)},
+        "gram",
+    ),
+    "adapter on a table": (
+        lambda p, x, i: (p["w"] + p["a"] @ p["b"])[i],
+        ADAPTED,
+        {"a": "embedding", "b": "gram"},
+    ),
+    "adapter in a branch": (
+        lambda p, x, i: lax.cond(i[0, 0] > 1, lambda: x @ (p["w"] + p["a"] @ p["b"]), lambda: x),
+        ADAPTED,
+        "gram",
+    ),
+    "DoRA": (
+        lambda p, x, i: x @ dora(p, lambda n: n),
+        ADAPTED | {"gain": (64,)},
+        {"w": "gram", "gain": "direct"},
+    ),
+    "DoRA, detached": (
+        lambda p, x, i: x @ dora(p, lax.stop_gradient),
+        ADAPTED | {"gain": (64,)},
+        {"a": "gram"},
+    ),
+    "complex": (
+        lambda p, x, i: abs(x @ (p["re"] + 1j * p["im"]) + 1j),
+        {"re": (64, 64), "im": (64, 64)},
+        "gram",
+    ),
+    "fused and split": (
+        lambda p, x, i: x @ unit(p["w"])[:, :32] * (x @ unit(p["w"])[:, 32:]),
+        {"w": (64, 64)},
+        "gram",
+    ),
+    "counted loop": (
+        lambda p, x, i: lax.fori_loop(0, 2, lambda k, x: jnp.tanh(x @ unit(p["w"][k])), x),
+        {"w": (2, 64, 64)},
+        "chunked",
+    ),
+}
+
+
+def idiom(name, m):
+    apply, shapes, expect = IDIOMS[name]
+    params = {name: weight(i, *shape) for i, (name, shape) in enumerate(shapes.items())}
+    return (lambda *a: jnp.sin(apply(*a)).sum()), params, normal(7, m, 2, 64), ids(8, 4, m, 2), expect
+
+
+@pytest.mark.parametrize("name", IDIOMS)
+def test_idiom(name):
+    *problem, expect = idiom(name, 4)
+    check(*problem, expect=expect)
+
+
+@pytest.mark.parametrize("options", [{"microbatch_size": 3}, {"recompute": True}])
+@pytest.mark.parametrize("name", ["DoRA", "counted loop"])
+def test_options_and_a_bad_example(name, options):
+    loss, params, x, i, _ = idiom(name, 5)
+    summed, stats = jax.jit(pergrad.grad(loss, pergrad.clip(0.1), **options))(
+        params, x.at[0, 0, 0].set(np.nan), i
+    )
+    truth = reference.example_grads(loss, params, x[1:], i[1:])
+    assert_close((summed, stats.norm[1:]), (reference.clipped(truth, 0.1), reference.norms(truth)))
+    assert reference.total_norm(pergrad.grad(loss, **options)(params, x[:0], i[:0])[0]) == 0
+
+
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit, "manual"])
+@pytest.mark.parametrize("name", ["DoRA", "counted loop"])
+def test_data_parallel(name, kind):
+    loss, params, x, i, _ = idiom(name, 8)
+    step = pergrad.grad(loss, pergrad.clip(0.1))
+
+    def local(*args):
+        return lax.psum(step(*args)[0], "data"), None
+
+    with jax.set_mesh(jax.make_mesh((4,), ("data",), None if kind == "manual" else (kind,))):
+        run = jax.shard_map(local, out_specs=P()) if kind == "manual" else step
+        summed, _ = jax.jit(run)(jax.device_put(params, P()), *jax.device_put((x, i), P("data")))
+    assert_close(summed, reference.clipped(reference.example_grads(loss, params, x, i), 0.1))
+
+
+def test_a_flat_input_to_a_standardised_layer_keeps_the_bound():
+    """Nearly all of the layer's gradient is then taken away again by the pull-back."""
+    x = 1 + normal(1, 6, 2, 64) * np.float32([1, 1e-2, 1e-4, 1e-6, 1e-7, 0])[:, None, None]
+    step = jax.jit(pergrad.grad(lambda w, x: (x @ standardised(w)).sum(), pergrad.clip(1e-9)))
+    for j in range(6):
+        assert (
+            reference.total_norm(step(weight(0, 64, 64), x, example_weights=np.arange(6) == j)[0]) <= 1.002e-9
+        )
+
+
+def test_an_adapter_in_float16_does_not_overflow():
+    def loss(p, x):
+        return (x @ (p["a"] @ p["b"])).astype(jnp.float32).sum() / 1e4
+
+    params = {"a": jnp.full((16, 2), 4, jnp.float16), "b": jnp.zeros((2, 16), jnp.float16)}
+    x = jnp.full((2, 16), 2000, jnp.float16)
+    assert_close(
+        pergrad.grad_norms(loss)(params, x).norm,
+        reference.norms(reference.example_grads(loss, params, x)),
+        1e-3,
+    )
+
+
+def test_selecting_and_joining_examples():
+    loss, params, x, i, _ = idiom("penalty", 4)
+    grads, _ = jax.jit(pergrad.per_example_grads(loss))(params, x, i)
+    joined = jax.tree.map(lambda a: jnp.concatenate([a[:1], a[np.array([3, 2])]]), grads)
+    truth = reference.example_grads(loss, params, x, i)["w"]
+    assert_close(pergrad.materialize(joined), truth[[0, 3, 2]])
+    with pytest.raises(ValueError, match="array of indices"):
+        pergrad.materialize(jax.tree.map(lambda a: a[2:], grads))
+    other, _ = pergrad.per_example_grads(loss)({"w": 2 * params["w"]}, x, i)
+    assert np.isnan(pergrad.materialize(jax.tree.map(lambda *a: jnp.concatenate(a), grads, other))["w"]).all()
+
+
+def test_a_bfloat16_layer_with_a_penalty_needs_no_full_float32_product():
+    def loss(w, x):
+        return jnp.sin(x.astype("bfloat16") @ w.astype("bfloat16")).astype("float32").sum() + (w**2).sum()
+
+    with hardware.tracing_for("gpu"):
+        text = (
+            jax.jit(pergrad.grad(loss, pergrad.clip(1.0)))
+            .lower(weight(0, 64, 64), normal(1, 4, 2, 64))
+            .as_text()
+        )
+    assert "HIGHEST" not in text
+
+
+@pytest.mark.parametrize("wrapper", [nn.WeightNorm, nn.SpectralNorm])
+def test_flax_wrappers(wrapper):
+    model, x = wrapper(nn.Dense(64)), normal(0, 4, 2, 64)
+    options = {"update_stats": False} if wrapper is nn.SpectralNorm else {}
+    variables = model.init(jax.random.key(0), x, **options)
+
+    def loss(params, x):
+        return jnp.sin(model.apply(variables | {"params": params}, x, **options)).sum()
+
+    check(loss, variables["params"], x, expect={"layer_instance.kernel": "gram"})

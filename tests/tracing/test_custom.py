@@ -1,0 +1,67 @@
+"""Weights that meet activations inside a custom derivative."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax import lax
+
+from tests.reference import assert_factored, check, ids, normal, weight
+
+
+def with_backward(rule):
+    product = jax.custom_vjp(lambda x, w: x @ w)
+    product.defvjp(lambda x, w: (x @ w, (x, w)), lambda saved, z: (z @ saved[1].T, rule(*saved, z)))
+    return product
+
+
+def in_int8(x, w, z):
+    (x, x_scale), (z, z_scale) = (
+        (jnp.round(a / s).astype(jnp.int8), s) for a in (x, z) for s in [abs(a).max(0) / 127]
+    )
+    return (
+        lax.dot(z.T, x, preferred_element_type=jnp.int32).astype(w.dtype).T * x_scale[:, None] * z_scale[None]
+    )
+
+
+@jax.custom_jvp
+def own_tangent(x, w):
+    return x @ w
+
+
+own_tangent.defjvp(lambda p, t: (p[0] @ p[1], t[0] @ p[1] + jnp.tanh(p[0]) @ t[1]))
+RULES = {
+    "signs": (with_backward(lambda x, w, z: 3 * x.T @ jnp.sign(z)), "gram"),
+    "quantised": (with_backward(in_int8), "gram"),
+    "custom_jvp": (own_tangent, "gram"),
+    "not a product": (with_backward(lambda x, w, z: jnp.sign(x.T @ z)), "direct"),
+    "masked": (with_backward(lambda x, w, z: (x.T @ z) * (w > 0)), "direct"),
+}
+
+
+@pytest.mark.parametrize("scanned", [False, True])
+@pytest.mark.parametrize("name", RULES)
+def test_the_users_derivative_is_used(name, scanned):
+    def loss(w, x):
+        layer = lambda h, w: (jnp.sin(RULES[name][0](h, w)), None)  # noqa: E731
+        return (lax.scan(layer, x[0], w) if scanned else layer(x[0], w[0].T))[0].sum()
+
+    check(loss, weight(0, 2, 24, 24), normal(1, 3, 2, 24), expect=RULES[name][1])
+
+
+def test_cross_entropy_fused_with_a_tied_head():
+    def plain(h, table, targets):
+        return -jnp.take_along_axis(jax.nn.log_softmax(h @ table.T), targets[:, None], 1).sum()
+
+    def backward(saved, z):
+        h, table, targets = saved
+        error = z * (jax.nn.softmax(h @ table.T) - jax.nn.one_hot(targets, len(table)))
+        return error @ table, error.T @ h, None
+
+    fused = jax.custom_vjp(plain)
+    fused.defvjp(lambda *args: (plain(*args), args), backward)
+
+    def loss(table, tokens):
+        return fused(jnp.tanh(table[tokens[0]]), table, tokens[0, ::-1])
+
+    check(loss, weight(0, 40, 16), ids(1, 40, 4, 3), expect="gram")
+    assert_factored(loss, weight(0, 1000, 128), ids(1, 1000, 32, 2), m=32)

@@ -91,30 +91,24 @@ def rule(*handled: Primitive) -> Callable[[LinearRule], LinearRule]:
     return register
 
 
-def _times(networks: Sequence[Network], shared: Any, shape: Sequence[int] | None = None) -> list[Network]:
-    """An element-wise product, in which either side may be a scalar or have axes of size 1."""
-    shared = jnp.asarray(shared)
-    if shape is not None:
-        networks = [
-            linear.rearrange(x, range(len(shape)) if x.axes else [None] * len(shape), tuple(shape))
-            for x in networks
-        ]
-    return [linear.multiply(x, shared, range(shared.ndim)) for x in networks]
+def _broadcast(networks: Sequence[Network], shape: tuple[int, ...]) -> list[Network]:
+    """An operand of an element-wise step may be a scalar, or have axes of size 1."""
+    return [
+        linear.rearrange(x, range(len(shape)) if x.axes else [None] * len(shape), shape) for x in networks
+    ]
+
+
+def _times(networks: Sequence[Network], shared: Any) -> list[Network]:
+    return [linear.multiply(x, jnp.asarray(shared), range(jnp.ndim(shared))) for x in networks]
 
 
 @rule(lax.add_p, lax.sub_p, primitives.add_jaxvals_p, lax.complex_p)
 def _add(step: Step, operands: Sequence[Any], lift: Any) -> Networks:
-    scales = (
-        np.float32(1),
-        {lax.sub_p: np.float32(-1), lax.complex_p: np.complex64(1j)}.get(step.primitive, np.float32(1)),
-    )
     shape = step.outputs[0].shape
-    return [
-        n
-        for x, scale in zip(operands, scales, strict=True)
-        if not _is_zero(x)
-        for n in _times(lift(x).networks, scale, shape)
-    ]
+    first, second = ([] if _is_zero(x) else _broadcast(lift(x).networks, shape) for x in operands)
+    if step.primitive in (lax.sub_p, lax.complex_p):
+        second = _times(second, np.float32(-1) if step.primitive is lax.sub_p else np.complex64(1j))
+    return first + second
 
 
 @rule(lax.neg_p)
@@ -133,7 +127,9 @@ def _multiply(step: Step, operands: Sequence[Any], lift: Any) -> Networks:
             shared.array,
         )
     shared = widen(as_array(shared))
-    return _times(x.networks, shared if step.primitive is lax.mul_p else 1 / shared, step.outputs[0].shape)
+    return _times(
+        _broadcast(x.networks, step.outputs[0].shape), shared if step.primitive is lax.mul_p else 1 / shared
+    )
 
 
 @rule(lax.select_n_p)

@@ -186,7 +186,7 @@ def _read_step(own: Arithmetic, m: int, step: Step, operands: list[Any]) -> list
         and rule
         and (networks := rule(step, operands, partial(_lift, m=m))) is not None
     ):
-        return [Sum([linear.simplify(x, own) for x in networks], room, work)]
+        return [Sum(linear.merge([linear.simplify(x, own) for x in networks]), room, work)]
     if not small or not all(_fits(x, own) for x in sums):
         return [None] * len(step.outputs)
     arrays = [

@@ -1,6 +1,7 @@
 """Linear maps on networks. Each changes labels, or adds an array that all examples share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate, count
 from math import prod
 from operator import mul
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from pergrad._core.layout import Shape
-from pergrad._core.numerics import widen
+from pergrad._core.numerics import common_dtype, widen
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors.boxes import Box, extend
 from pergrad._factors.contraction import EXAMPLE, Contraction, Label, Operand, size
@@ -30,7 +31,10 @@ def from_term(term: Product | Lookup | Formed, box: Box) -> Network:
         return Operand(x.reshape(len(x), *(label.size for label in labels)), (EXAMPLE, *labels), one_hot)
 
     if isinstance(term, Product):
-        operands = [own(term.left, term.spans.left), own(term.right, term.spans.right)]
+        # Along a dim that neither factor spans, the term lies at one index.
+        fixed = [dim for dim in range(len(dims)) if dim not in (*term.spans.left, *term.spans.right)]
+        left = term.left.reshape(*term.left.shape, *[1] * len(fixed))
+        operands = [own(left, [*term.spans.left, *fixed]), own(term.right, term.spans.right)]
     elif isinstance(term, Lookup):
         operands, index = [own(term.rows, term.table.features)], term.index
         for dim in reversed(term.table.indexed):
@@ -99,6 +103,12 @@ def multiply(network: Network, shared: jax.Array, axes: Sequence[int]) -> Networ
         k for axis, n in zip(axes, shared.shape, strict=True) if n != 1 for k in network.axes[axis]
     )
     new, operands = Operand(shared.reshape([label.size for label in labels]), labels), network.operands
+    if not labels and shared.dtype != bool:  # Into the factor that conjugation changes too, for `merge`.
+        own = [i for i, x in enumerate(operands) if EXAMPLE in x.labels and not x.one_hot]
+        i = min(own, key=lambda i: (not jnp.iscomplexobj(operands[i].array), operands[i].size))
+        dtype = common_dtype(operands[i].array, widen(shared))
+        operands[i] = operands[i]._replace(array=operands[i].array.astype(dtype) * new.array.astype(dtype))
+        return Network.of(operands, network.axes)
     if shared.dtype == bool:
         operands = [
             x._replace(array=jnp.where(new.spread(x.labels), x.array, 0))
@@ -110,7 +120,10 @@ def multiply(network: Network, shared: jax.Array, axes: Sequence[int]) -> Networ
 
 
 def conjugate(network: Network) -> Network:
-    return Network.of([x._replace(array=x.array.conj()) for x in network.operands], network.axes)
+    return Network.of(
+        [x._replace(array=x.array.conj()) if jnp.iscomplexobj(x.array) else x for x in network.operands],
+        network.axes,
+    )
 
 
 def simplify(network: Network, arithmetic: Arithmetic) -> Network:
@@ -124,6 +137,24 @@ def simplify(network: Network, arithmetic: Arithmetic) -> Network:
     return Network.of(
         Contraction(arithmetic)(network.operands, [EXAMPLE, *network.labels], allowed), network.axes
     )
+
+
+def merge(networks: Sequence[Network]) -> list[Network]:
+    """Add up the networks that differ in one factor alone."""
+    merged: list[Network] = []
+    for new in networks:
+        for i, old in enumerate(merged):
+            if (old.formats, old.axes) != (new.formats, new.axes):
+                continue
+            differing = [k for k, (a, b) in enumerate(zip(old.arrays, new.arrays, strict=True)) if a is not b]
+            if len(differing) == 1 and EXAMPLE in old.formats[k := differing[0]][0] and not old.formats[k][1]:
+                dtype = common_dtype(old.arrays[k], new.arrays[k])
+                added = old.arrays[k].astype(dtype) + new.arrays[k].astype(dtype)
+                merged[i] = replace(old, arrays=(*old.arrays[:k], added, *old.arrays[k + 1 :]))
+                break
+        else:
+            merged.append(new)
+    return merged
 
 
 def align(networks: Sequence[Network]) -> list[Network] | None:

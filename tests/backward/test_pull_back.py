@@ -174,6 +174,11 @@ IDIOMS = {
         {"w": (64, 64)},
         "gram",
     ),
+    "layers picked from a stack": (
+        lambda p, x, i: x @ (v := jnp.sin(p["w"]))[0] @ v[2].T,
+        {"w": (3, 64, 64)},
+        "gram",
+    ),
     "counted loop": (
         lambda p, x, i: lax.fori_loop(0, 2, lambda k, x: jnp.tanh(x @ unit(p["w"][k])), x),
         {"w": (2, 64, 64)},

@@ -116,14 +116,12 @@ class Replay:
                 (operands[site.operand],) = tapped(key, site, [operands[site.operand]])
         if step.bodies:
             return _CONTROL_FLOW[step.primitive](self, step, operands, scope)
-        params = _for_one_example(step) if step in self.varying else step.params
         if step in self.alone:
             results = (cpu.is_default() and ragged_as_dense(step, operands)) or one_at_a_time(step, operands)
         elif step.primitive is lax.conv_general_dilated_p:
-            results = [convolve(operands[0], operands[1], step.inputs[1] in self.varying, params)]
+            results = [convolve(operands[0], operands[1], step.inputs[1] in self.varying, step.params)]
         else:
-            result = step.primitive.bind(*operands, **step.primitive.get_bind_params(params))
-            results = list(result) if step.primitive.multiple_results else [result]
+            results = step.bind(operands, **(_for_one_example(step) if step in self.varying else {}))
         floats = [i for i, value in enumerate(step.outputs) if value.is_float]
         for key, site in taps:
             if not site.formula.on_operand:
@@ -258,13 +256,13 @@ _gate.defvjp(lambda x, taken: (x, taken), lambda taken, cotangent: (jnp.where(ta
 
 
 def _for_one_example(step: Step) -> dict[str, Any]:
-    """A step's parameters, without any sharding constraint on an axis that has shrunk to size 1.
+    """What to change in a step to drop a sharding constraint on an axis that has shrunk to size 1.
 
     That leaves its devices to the example axis, which `vmap` adds unconstrained.
     """
     sharding = step.params.get("sharding")
     if step.primitive is not lax.sharding_constraint_p or not isinstance(sharding, jax.NamedSharding):
-        return step.params
+        return {}
     sizes = step.inputs[0].shape
     spec = (None if size == 1 else axes for size, axes in zip(sizes, sharding.spec, strict=False))
-    return step.params | {"sharding": sharding.update(spec=jax.P(*spec))}
+    return {"sharding": sharding.update(spec=jax.P(*spec))}

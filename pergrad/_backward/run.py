@@ -125,13 +125,15 @@ class Backward:
                 taps.append(StackTap(loops, sorted(inner), reduce))
 
         # 2. Backpropagate. Each tap emits an activation h and a cotangent z̄.
+        ones = sharding.automatic(lambda x: jnp.ones(len(x), jnp.float32), sharding.example_spec(columns[0]))
+        inputs = columns, ones(columns[0])
         one = partial(
             self._backpropagate, Replay(self.traced.program, self._varying, self.traced.alone, taps)
         )
         if self.traced.obstacle is None:
-            outputs = jax.vmap(one, out_axes=(0, None if summed else 0))(columns, for_stacks)
+            outputs = jax.vmap(one, out_axes=(0, None if summed else 0))(inputs, for_stacks)
         else:
-            outputs = jax.lax.map(partial(one, for_stacks={}), columns)
+            outputs = jax.lax.map(partial(one, for_stacks={}), inputs)
         (loss, aux, formed, emitted), of_stacks = outputs
 
         # 3. Reduce the other blocks' h and z̄, to norms or to a sum.
@@ -140,8 +142,9 @@ class Backward:
             results |= decode(reduced.unpack())
         return loss, jax.tree.unflatten(self.traced.aux_tree, aux), results
 
-    def _backpropagate(self, replay: Replay, example: Sequence[jax.Array], for_stacks: dict[int, Any]) -> Any:
+    def _backpropagate(self, replay: Replay, inputs: Any, for_stacks: dict[int, Any]) -> Any:
         """For one example: its loss, `aux`, formed gradients and emissions, and then the stacks' results."""
+        example, one = inputs
 
         def loss(formed: dict[int, jax.Array], probes: dict[int, Any]) -> Any:
             leaves = [formed.get(i, x) for i, x in enumerate(self._weights)]
@@ -152,8 +155,9 @@ class Backward:
             return value, aux
 
         formed = {i: x for i, x in enumerate(self._weights) if self.plans[i].formed}
-        differentiate = jax.value_and_grad(loss, (0, 1), has_aux=True)
-        (value, aux), (formed, emitted) = differentiate(formed, replay.probes(for_stacks))
+        value, pull_back, aux = jax.vjp(loss, formed, replay.probes(for_stacks), has_aux=True)
+        # Each example has a 1 of its own, so that `vmap` reaches even a layer that ignores the example.
+        formed, emitted = pull_back(one.astype(value.dtype) * jnp.ones_like(value))
         of_stacks = {key: emitted.pop(key) for key in for_stacks}
         return (value, aux, formed, emitted), of_stacks
 

@@ -1,12 +1,19 @@
 """Everything that differs between the supported versions of JAX, chosen by feature, or may come to."""
 
-from collections.abc import Iterable
+import weakref
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 from jax import lax
 from jax.core import Tracer
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import JaxprEqn, Primitive, primitives
+
+_UPGRADED = {
+    "RematTraced": primitives.remat_p,
+    "CustomVJPTraced": primitives.custom_vjp_call_p,
+    "CustomJVPTraced": primitives.custom_jvp_call_p,
+}
 
 SUMS_ROWS_FAST = jax.__version_info__ >= (0, 12)
 """Earlier versions sum the leading axis of a matrix on a CPU ten times slower than a product does."""
@@ -28,9 +35,25 @@ def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
     return eqn.params["num_consts"], eqn.params["num_carry"]
 
 
-def same_trace(a: Any, b: Any) -> bool:
-    """Whether both are tracers of one trace, which no public name of JAX tells."""
-    return isinstance(a, Tracer) and isinstance(b, Tracer) and a._trace is b._trace
+def trace_of(x: Any) -> Callable[[], Any]:
+    """A tracer's trace, which no public name of JAX tells. The reference is weak, or it would be a leak."""
+    return weakref.ref(x._trace) if isinstance(x, Tracer) else lambda: None
+
+
+def belongs_to(x: Any, trace: Callable[[], Any]) -> bool:
+    return isinstance(x, Tracer) and x._trace is trace()
+
+
+def classic(eqn: JaxprEqn) -> tuple[Primitive, dict[str, Any]]:
+    """An equation's primitive and parameters, as they are without `jax_remat3` and its kin."""
+    inner: Any = eqn.params.get("_prim")
+    if (primitive := _UPGRADED.get(type(inner).__name__)) is None:
+        return eqn.primitive, eqn.params
+    return primitive, inner.params
+
+
+def is_key_data(primitive: Primitive) -> bool:
+    return primitive.name == "random_unwrap"
 
 
 def is_reshard(primitive: Primitive) -> bool:

@@ -73,9 +73,18 @@ def dense(h: ArrayLike, w: ArrayLike, b: ArrayLike | None = None, *, probe: Prob
     if b is not None:
         z = z + jnp.broadcast_to(b, z.shape)
     if probe is None:
-        return tap(_emit_nothing, z, None, None)
+        return _unprobed(z)
     _check_probe(h, z, probe)
     return tap(partial(_emit_norms, probe.activation.dtype), z, h, probe)
+
+
+@jax.custom_jvp
+def _unprobed(z: jax.Array) -> jax.Array:
+    """The tap with nothing to emit. A `custom_vjp` alone would refuse forward-mode differentiation."""
+    return tap(_emit_nothing, z, None, None)
+
+
+_unprobed.defjvps(lambda tangent, result, z: tangent)
 
 
 def _emit_nothing(saved: None, cotangent: jax.Array) -> None:

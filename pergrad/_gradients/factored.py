@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.random import define_prng_impl, threefry_prng_impl
 
 from pergrad._core.dense import Probe
 from pergrad._core.layout import Shape
@@ -20,7 +21,7 @@ from pergrad._factors.boxes import place
 from pergrad._factors.chunked import Chunked
 from pergrad._factors.methods import Block
 from pergrad._factors.network import Network
-from pergrad._inputs.parameters import is_inexact, is_key
+from pergrad._inputs.arrays import is_inexact, is_key
 
 
 class LeafInfo(NamedTuple):
@@ -59,12 +60,30 @@ class LeafInfo(NamedTuple):
         return jax.vmap(self.assemble, ([b.loops for b in self.blocks],))(formed)
 
 
+_ADVICE = (
+    "factored gradients can only be read by pergrad: put its transformation first, as in "
+    "optax.chain(pergrad.dp_aggregate(...), wrapper(...)), or give optax the sum from pergrad.grad"
+)
+# A wrapper such as optax.MultiSteps fails inside JAX, in an error that quotes only a dtype or a class.
+_SEAL = define_prng_impl(
+    **{
+        name: getattr(threefry_prng_impl, name)
+        for name in ("key_shape", "seed", "split", "random_bits", "fold_in")
+    },
+    name="pergrad_seal",
+    tag=_ADVICE,
+)
 _CANARY = np.array([-0.3, 1 + 2**-20, 1e-30, 1e30], np.float32)
+
+
+class _Advising(type):
+    def __repr__(cls) -> str:
+        return f"<class 'pergrad.{cls.__name__}': {_ADVICE}>"
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class Factored:
+class Factored(metaclass=_Advising):
     """One parameter's gradient for each of m examples. It is opaque: hand it to pergrad's functions.
 
     Example j's gradient is `weight[j]` times what `held` describes, in arrays `[m, ...]` or `Shared`.
@@ -84,6 +103,11 @@ class Factored:
 
     def __repr__(self) -> str:
         return f"Factored({self.method}, {self.leaf.dtype}{list(self.leaf.shape)})"
+
+    def _refuse(self, other: Any) -> NoReturn:
+        raise TypeError(f"{self!r} is not an array: {_ADVICE}.")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _refuse
 
     @property
     def method(self) -> str:
@@ -138,7 +162,7 @@ def sealed(
 def _seal(norm: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
     finite = jnp.isfinite(norm).astype(jnp.uint32)[:, None].repeat(2, 1)
     canary = jnp.ones_like(weight, jnp.float32)[:, None] * _CANARY[None]
-    return canary, jax.random.wrap_key_data(finite, impl="threefry2x32")
+    return canary, jax.random.wrap_key_data(finite, impl=_SEAL)
 
 
 def unsealed(x: Factored, what: str) -> Factored:

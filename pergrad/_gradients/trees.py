@@ -14,8 +14,8 @@ from pergrad._devices import sharding
 from pergrad._factors.measure import measure
 from pergrad._factors.methods import whole_block
 from pergrad._gradients.factored import Factored, LeafInfo, is_factored, sealed, totals, unsealed
+from pergrad._inputs.arrays import is_inexact
 from pergrad._inputs.examples import check_weights
-from pergrad._inputs.parameters import is_inexact
 
 
 def materialize(grads: Any) -> Any:
@@ -75,7 +75,9 @@ def flatten(grads: Any, caller: str) -> tuple[list[Factored], Any]:
 
 NOT_SUMMED = (
     "This needs per-example gradients, and not summed ones: use pergrad.per_example_grads(loss_fn) in "
-    "place of jax.grad(loss_fn)."
+    "place of jax.grad(loss_fn). A wrapper such as optax.MultiSteps cannot pass factored gradients on, so "
+    "put it afterwards, as in optax.chain(pergrad.dp_aggregate(...), wrapper(...)), or put it around "
+    "pergrad.add_dp_noise and give it the sum from pergrad.grad."
 )
 
 

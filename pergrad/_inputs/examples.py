@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pergrad._inputs import sparse
-from pergrad._inputs.parameters import from_numpy, is_array, is_key
+from pergrad._inputs.arrays import check_concrete_shape, from_numpy, is_array, is_key
 
 _SHARE = "Pass in_axes=None for arguments that all examples share."
 
@@ -26,6 +26,7 @@ class Batch:
       rebuild: `one value for each column -> (args, kwargs)`.
       old_style_keys: the names of the arrays that may be a `jax.random.PRNGKey`.
       doubts: what suggests that the examples will not be kept apart, with the fix.
+      shared_on_purpose: the arrays that are an argument of their own with None in `in_axes`.
     """
 
     size: int
@@ -34,6 +35,7 @@ class Batch:
     rebuild: Callable[[Sequence[Any]], tuple[tuple[Any, ...], dict[str, Any]]]
     old_style_keys: list[str]
     doubts: list[str]
+    shared_on_purpose: list[Any]
 
 
 def split(
@@ -57,18 +59,32 @@ def split(
     size = _common_size({names[i]: (leaves[i].shape[a], a) for i, a in mapped.items()}, old_style, caller)
     columns = [jnp.moveaxis(jnp.asarray(leaves[i]), axis, 0) for i, axis in mapped.items()]
     columns += [jax.random.split(leaves[i], size) for i in keys]
-    shared = [None if i in mapped else from_numpy(x) for i, x in enumerate(leaves)]
+    # Keys travel as their data, so that a second pass or a microbatch does not count as reusing them.
+    on_purpose = [
+        i for i, (path, x) in enumerate(positional) if axes[i] is None and len(path) == 1 and is_array(x)
+    ]
+    kinds = {i: jax.random.key_impl(leaves[i]) for i in (*mapped, *keys, *on_purpose) if is_key(leaves[i])}
+    columns = [jax.random.key_data(x) if is_key(x) else x for x in columns]
+    shared = [
+        None if i in mapped else jax.random.key_data(x) if i in kinds else from_numpy(x)
+        for i, x in enumerate(leaves)
+    ]
     # Keyword arguments without arrays reach the loss as the very objects that were passed.
     untouched = {k: v for k, v in kwargs.items() if not any(map(is_array, jax.tree.leaves(v)))}
 
     def rebuild(example: Sequence[Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         given = dict(zip([*mapped, *keys], example, strict=True))
         values = [given.get(i, x) for i, x in enumerate(shared)]
+        values = [
+            jax.random.wrap_key_data(x, impl=kinds[i]) if i in kinds else x for i, x in enumerate(values)
+        ]
         rebuilt = jax.tree.unflatten(kwargs_tree, values[len(positional) :]) | untouched
         return sparse.refit(jax.tree.unflatten(args_tree, values[: len(positional)]), args), rebuilt
 
     doubts = [*_long_keywords(kwargs, size), *_recorded_sizes(args_tree, axes, size)] if size > 1 else []
-    return Batch(size, columns, list(mapped.values()), rebuild, old_style, doubts)
+    return Batch(
+        size, columns, list(mapped.values()), rebuild, old_style, doubts, [shared[i] for i in on_purpose]
+    )
 
 
 def _long_keywords(kwargs: dict[str, Any], size: int) -> Iterator[str]:
@@ -151,6 +167,12 @@ def _checked_axis(x: Any, axis: int, name: str, caller: str) -> int:
         raise TypeError(
             f"{caller}: {name} is a {type(x).__name__}, but in_axes gives it an example axis. {_SHARE}"
         )
+    if not is_key(x) and x.dtype != bool and not jnp.issubdtype(x.dtype, jnp.number):
+        raise TypeError(
+            f"{caller}: {name} has dtype {x.dtype}, which JAX cannot hold. Leave that column out of the "
+            "batch, or encode it as numbers."
+        )
+    check_concrete_shape(x, f"{caller}: {name}")
     if not -x.ndim <= axis < x.ndim:
         raise ValueError(
             f"{caller}: {name} has shape {x.shape}, so in_axes cannot name its axis {axis}. {_SHARE}"

@@ -1,6 +1,7 @@
 """Flax NNX objects among the arguments. Flax is optional, and is used only if the user imported it."""
 
 import sys
+from itertools import compress
 from typing import Any
 
 import jax
@@ -22,6 +23,16 @@ def _nodes(tree: Any, *kinds: str) -> list[Any]:
 
 def holds_module(tree: Any) -> bool:
     return any(isinstance(node, _kind("Module")) for node in _nodes(tree, "Module"))
+
+
+def is_state(tree: Any) -> bool:
+    return isinstance(tree, _kind("State"))
+
+
+def filter_of(variables: Any, selected: list[bool]) -> Any:
+    """A filter for those of the `(path, variable)` pairs whose leaves are `selected`."""
+    paths = [path for path, variable in variables for _ in jax.tree.leaves(variable)]
+    return api().filterlib.PathIn(*compress(paths, selected))
 
 
 def may_train(tree: Any) -> list[bool]:

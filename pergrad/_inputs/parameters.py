@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pergrad._inputs import flax_nnx
+from pergrad._inputs import flax_nnx, keras_variables
+from pergrad._inputs.arrays import check_concrete_shape, from_numpy, is_array, is_inexact
+from pergrad._inputs.prefix import assign
 
 
 @dataclass(frozen=True)
@@ -17,7 +20,7 @@ class Params:
 
     Attributes:
       leaves: the floating-point arrays that are differentiated.
-      paths: the `keystr` of each.
+      paths: the `keystr` of each, or the path of a Keras variable.
       rebuild: `leaves -> params`.
       like: `one result for each leaf -> a tree like params`, with None for the other leaves.
     """
@@ -28,75 +31,78 @@ class Params:
     like: Callable[[Sequence[Any]], Any]
 
 
-def is_array(x: Any) -> bool:
-    return isinstance(x, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
-
-
-def is_key(x: Any) -> bool:
-    return is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
-def as_typed_key(key: Any, caller: str) -> jax.Array:
-    if not is_key(key) and getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1:
-        key = jax.random.wrap_key_data(jnp.asarray(key))
-    if not is_key(key) or key.shape != ():
-        raise TypeError(f"{caller}: key is {key!r}. Pass one PRNG key, such as jax.random.key(seed).")
-    typed: jax.Array = key
-    return typed
-
-
-def is_inexact(x: Any) -> bool:
-    return is_array(x) and bool(jnp.issubdtype(x.dtype, jnp.inexact))
-
-
-def from_numpy(x: Any) -> Any:
-    """A numeric NumPy array as a concrete JAX array, which a traced index can index."""
-    if isinstance(x, np.ndarray) and (x.dtype == bool or jnp.issubdtype(x.dtype, jnp.number)):
-        with jax.ensure_compile_time_eval():
-            return jnp.asarray(x)
-    return x
-
-
 def trainable(params: Any) -> Any:
     """The tree that gradients are shaped like: `params`, or the `nnx.Param`s of NNX modules."""
     nnx = flax_nnx.api()
-    return nnx.state(params, nnx.Param) if flax_nnx.holds_module(params) else params
+    return nnx.state(params, nnx.Param) if flax_nnx.holds_module(params) else keras_variables.values(params)
 
 
-def split(params: Any, caller: str, move: Callable[[Any], Any]) -> Params:
+def split(params: Any, wrt: Any, caller: str, move: Callable[[Any], Any]) -> Params:
     """`move` is applied to every leaf first."""
-    if not flax_nnx.holds_module(params):
-        return _split_tree(jax.tree.map(move, params), caller)
+    nnx, is_module = flax_nnx.api(), flax_nnx.holds_module(params)
+    is_mask = wrt is None or all(isinstance(x, bool | np.bool_) for x in jax.tree.leaves(wrt))
+    if not is_module and (is_mask or not flax_nnx.is_state(params)):
+        wrt = wrt(params) if callable(wrt) and not is_mask and not isinstance(wrt, type) else wrt
+        return _split_tree(params, _selected(params, wrt, caller), caller, move)
+    if is_mask:
+        paths = nnx.to_flat_state(state := nnx.state(params, nnx.Param))
+        wrt = nnx.Param if wrt is None else flax_nnx.filter_of(paths, _selected(state, wrt, caller))
     # The graph keeps a Param that two layers share as one leaf, where the pytree would make it two.
-    nnx = flax_nnx.api()
-    graph, *states = nnx.split(params, nnx.Param, ...)
-    state, rest = jax.tree.map(move, states)
-    inner = _split_tree(state, caller)
-    return replace(inner, rebuild=lambda leaves: nnx.merge(graph, inner.rebuild(leaves), rest, copy=True))
+    graph, state, rest = (
+        nnx.split(params, wrt, ...) if is_module else (None, *nnx.split_state(params, wrt, ...))
+    )
+    inner, rest = (
+        _split_tree(state, [True] * len(jax.tree.leaves(state)), caller, move),
+        jax.tree.map(move, rest),
+    )
+    merge = partial(nnx.merge, graph, copy=True) if is_module else nnx.merge_state
+    return replace(inner, rebuild=lambda leaves: merge(inner.rebuild(leaves), rest))
 
 
-def _split_tree(params: Any, caller: str) -> Params:
-    items, tree = jax.tree.flatten_with_path(params)
-    chosen = [
-        i
-        for i, ((_, x), free) in enumerate(zip(items, flax_nnx.may_train(params), strict=True))
-        if free and is_inexact(x)
+def _selected(params: Any, wrt: Any, caller: str) -> list[bool]:
+    """For each leaf, whether `wrt` chooses it and its framework lets it train."""
+    leaves = jax.tree.leaves(params)
+    free = [
+        may and (not keras_variables.is_variable(x) or x.trainable)
+        for x, may in zip(leaves, flax_nnx.may_train(params), strict=True)
     ]
+    if wrt is None:
+        return free
+    flags, groups = assign(wrt, params, f"{caller}: wrt")
+    for flag in flags:
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(
+                f"{caller}: wrt holds {flag!r}. Pass a tree of Python bools like params or a prefix of it, "
+                "or for an NNX module an NNX filter."
+            )
+    return [may and bool(flags[group]) for may, group in zip(free, groups, strict=True)]
+
+
+def _split_tree(params: Any, selected: Sequence[bool], caller: str, move: Callable[[Any], Any]) -> Params:
+    given, tree = jax.tree.flatten_with_path(params)
+    paths = [x.path if keras_variables.is_variable(x) else jax.tree_util.keystr(path) for path, x in given]
+    if len({*paths}) < len(paths):  # Keras lets two variables have one path.
+        paths = [name + jax.tree_util.keystr(path) for name, (path, _) in zip(paths, given, strict=True)]
+    items = [move(x) for x in keras_variables.values([x for _, x in given])]
+    chosen = [i for i, x in enumerate(items) if selected[i] and is_inexact(x)]
     if not chosen:
-        found = sorted({str(x.dtype) if is_array(x) else type(x).__name__ for _, x in items})
+        found = sorted({str(x.dtype) if is_array(x) else type(x).__name__ for x in items})
         raise TypeError(
             f"{caller}: params has no floating-point array to differentiate (its leaves: "
-            f"{', '.join(found) or 'none'}). Pass the parameters first, as float or complex arrays."
+            f"{', '.join(found) or 'none'}). Pass the parameters first, as float or complex arrays, and "
+            "choose at least one if you pass wrt."
         )
 
     def fill(values: Sequence[Any], others: Sequence[Any]) -> Any:
         given = dict(zip(chosen, values, strict=True))
         return jax.tree.unflatten(tree, [given.get(i, other) for i, other in enumerate(others)])
 
-    carried = [x if is_inexact(x) else from_numpy(x) for _, x in items]
+    for i in chosen:
+        check_concrete_shape(items[i], f"{caller}: params{paths[i]}")
+    carried = [None if selected[i] and is_inexact(x) else from_numpy(x) for i, x in enumerate(items)]
     return Params(
-        leaves=[jnp.asarray(items[i][1]) for i in chosen],
-        paths=[jax.tree_util.keystr(items[i][0]) for i in chosen],
+        leaves=[jnp.asarray(items[i]) for i in chosen],
+        paths=[paths[i] for i in chosen],
         rebuild=lambda leaves: fill(leaves, carried),
         like=lambda results: fill(results, [None] * len(items)),
     )

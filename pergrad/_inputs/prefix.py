@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from pergrad._inputs import flax_nnx
-from pergrad._inputs.parameters import is_inexact
+from pergrad._inputs.arrays import is_inexact
 
 Names = tuple[Any, ...]
 
@@ -20,12 +20,12 @@ def floating_only(params: Any) -> Any:
 def assign(prefix: Any, tree: Any, what: str) -> tuple[list[Any], list[int]]:
     """The leaves of `prefix`, and for each leaf of `tree` the number of the one that covers it."""
     entries = jax.tree.leaves_with_path(flax_nnx.unwrapped(prefix))
-    numbers = {_names(path): i for i, (path, _) in enumerate(entries)}
+    numbers = {names_of(path): i for i, (path, _) in enumerate(entries)}
     unused, groups = dict(numbers), []
     for path, leaf in jax.tree.leaves_with_path(
         flax_nnx.unwrapped(tree), is_leaf=lambda x: not jax.tree.leaves(x)
     ):
-        names = _names(path)
+        names = names_of(path)
         found = next((names[:n] for n in range(len(names) + 1) if names[:n] in numbers), None)
         if not jax.tree.leaves(leaf):
             unused = {key: i for key, i in unused.items() if key[: len(names)] != names and key != found}
@@ -45,5 +45,7 @@ def assign(prefix: Any, tree: Any, what: str) -> tuple[list[Any], list[int]]:
     return [value for _, value in entries], groups
 
 
-def _names(path: tuple[Any, ...]) -> Names:
-    return tuple(next(getattr(key, f) for f in ("key", "name", "idx") if hasattr(key, f)) for key in path)
+def names_of(path: tuple[Any, ...]) -> Names:
+    return tuple(
+        next((getattr(key, f) for f in ("key", "name", "idx") if hasattr(key, f)), key) for key in path
+    )

@@ -15,7 +15,7 @@ from pergrad._core.messages import warn
 from pergrad._core.numerics import real_dtype, widen
 from pergrad._devices import sharding
 from pergrad._gradients import trees
-from pergrad._inputs.parameters import as_typed_key, is_inexact
+from pergrad._inputs.arrays import as_typed_key, is_inexact
 from pergrad._privacy.coefficients import rescaled_totals
 from pergrad._privacy.rules import Clip, Rule, check_rule, check_scalar
 from pergrad._privacy.updates import Shapes

@@ -5,9 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from pergrad._core.layout import Shape
 from pergrad._gradients import trees
 from pergrad._gradients.factored import Factored, is_factored
-from pergrad._inputs.parameters import is_inexact
+from pergrad._inputs import keras_variables
+from pergrad._inputs.arrays import is_inexact
+from pergrad._inputs.prefix import Names, names_of
 
 
 class Shapes:
@@ -20,7 +23,7 @@ class Shapes:
 
     def __init__(self, caller: str) -> None:
         self._caller = caller
-        self._seen: list[list[tuple[int, ...]]] = []
+        self._seen: list[dict[Names, Shape]] = []
 
     def remember(self, params: Any) -> None:
         if (shapes := _float_shapes(params)) not in self._seen:
@@ -37,7 +40,7 @@ class Shapes:
             shapes = [
                 x.leaf.shape if is_factored(x) else jnp.shape(x)[1:] if jnp.ndim(x) else None for x in given
             ]
-            if shapes not in self._expected(params):
+            if shapes not in self._expected(updates, params):
                 raise ValueError(
                     f"{self._caller}: the updates do not have the shapes of params after an example "
                     f"axis. {trees.NOT_SUMMED}"
@@ -47,16 +50,21 @@ class Shapes:
     def check_summed(self, updates: Any, params: Any) -> None:
         given = jax.tree.leaves(updates, is_leaf=is_factored)
         # Ranks, since a device's part of a sum can be smaller than the parameter that `init` saw.
-        ranks = [[len(shape) for shape in shapes] for shapes in self._expected(params)]
+        ranks = [[len(shape) for shape in shapes] for shapes in self._expected(updates, params)]
         if any(map(is_factored, given)) or (ranks and list(map(jnp.ndim, given)) not in ranks):
             raise ValueError(
                 f"{self._caller}: the updates must be a sum with the shapes of params, from "
                 "pergrad.grad(loss_fn, rule). For per-example gradients, use pergrad.dp_aggregate."
             )
 
-    def _expected(self, params: Any) -> list[list[tuple[int, ...]]]:
-        return self._seen if params is None else [_float_shapes(params)]
+    def _expected(self, updates: Any, params: Any) -> list[list[Shape]]:
+        """The shapes of all the parameters, and of those that have an update, since `wrt` leaves some out."""
+        given = jax.tree.leaves_with_path(updates, is_leaf=is_factored)
+        known = self._seen if params is None else [_float_shapes(params)]
+        chosen = [[x[names_of(path)] for path, _ in given if names_of(path) in x] for x in known]
+        return [list(x.values()) for x in known] + chosen
 
 
-def _float_shapes(tree: Any) -> list[tuple[int, ...]]:
-    return [tuple(x.shape) for x in jax.tree.leaves(tree) if is_inexact(x)]
+def _float_shapes(tree: Any) -> dict[Names, Shape]:
+    leaves = jax.tree.leaves_with_path(keras_variables.values(tree))
+    return {names_of(path): tuple(x.shape) for path, x in leaves if is_inexact(x)}

@@ -1,7 +1,7 @@
-"""A weight that meets an activation inside a `custom_vjp` or a `custom_jvp`.
+"""Reading the derivative of a `custom_vjp` or a `custom_jvp`, which is never replaced.
 
-The user's derivative is traced. If the weight's cotangent in it is a product, then its operands are the
-factors, whatever the rule did to get them.
+Where a weight meets an activation and its cotangent is a product, the operands of that are the factors,
+whatever the rule did to get them.
 """
 
 from collections.abc import Sequence
@@ -11,31 +11,81 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import primitives
 
 from pergrad._core.numerics import widen
 from pergrad._core.trial import trial
 from pergrad._core.uses import Matmul
-from pergrad._tracing.program import Step, Value, evaluate, from_jaxpr, needed_for
+from pergrad._tracing.program import Body, Step, Value, evaluate, from_jaxpr, needed_for
 from pergrad._tracing.sites import Formula
 
 Axes = list[int | None]
 """For each axis of an array, the axis of the weight that it becomes. None if its size is 1."""
 
 
-def backward_product(step: Step, weight: int) -> Formula | None:
+_LINEAR = {
+    lax.neg_p, lax.transpose_p, lax.reshape_p, lax.squeeze_p, lax.broadcast_in_dim_p, lax.reduce_sum_p,
+    lax.convert_element_type_p, lax.copy_p,
+}  # fmt: skip
+
+
+def _derivative(step: Step, weights: Sequence[int]) -> Body | None:
+    """From the step's operands and the cotangents of its floating-point results to those of `weights`."""
     floats = [i for i, value in enumerate(step.outputs) if value.is_float]
 
     def cotangent(inputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
-        def call(w: Any) -> list[Any]:
-            outputs = step.bind([w if i == weight else x for i, x in enumerate(inputs)])
+        def call(moved: dict[int, Any]) -> list[Any]:
+            outputs = step.bind([moved.get(i, x) for i, x in enumerate(inputs)])
             return [outputs[i] for i in floats]
 
-        return jax.vjp(call, inputs[weight])[1](cotangents)[0]
+        return jax.vjp(call, {i: inputs[i] for i in weights})[1](cotangents)[0]
 
-    types = [value.aval for value in step.inputs], [step.outputs[i].aval for i in floats]
-    if step.eqn.effects or (jaxpr := trial(jax.make_jaxpr(cotangent), *types)) is None:
+    types = [value.aval for value in step.operands], [step.outputs[i].aval for i in floats]
+    jaxpr = None if step.eqn.effects else trial(jax.make_jaxpr(cotangent), *types)
+    return None if jaxpr is None else from_jaxpr(jaxpr)
+
+
+def is_linear(step: Step) -> bool:
+    """Whether the step's backward pass is shown to be linear. Only a `custom_vjp` can make it otherwise."""
+    if step.primitive is not primitives.custom_vjp_call_p:
+        return all(is_linear(inner) for body in step.bodies for inner in body.steps)
+    if (program := _derivative(step, [i for i, v in enumerate(step.operands) if v.is_float])) is None:
+        return False
+    linear, zeros = set(program.inputs[len(step.operands) :]), set()
+
+    def is_zero(value: Value) -> bool:
+        literal = (
+            value.shape == ()
+            and value.constant is not None
+            and not isinstance(value.constant, jax.core.Tracer)
+        )
+        return value in zeros or (literal and bool(value.constant == 0))
+
+    for each in program.steps:
+        moving = [value in linear for value in each.operands]
+        if not any(moving):
+            zeros.update(each.outputs if each.primitive in _LINEAR and is_zero(each.operands[0]) else ())
+            continue
+        terms = {
+            lax.select_n_p: each.operands[1:],
+            lax.add_p: each.operands,
+            lax.div_p: each.operands[:1],
+        }.get(each.primitive)
+        if terms is not None:
+            shown = sum(moving) == sum(v in linear for v in terms) and all(
+                v in linear or is_zero(v) for v in terms
+            )
+        else:
+            shown = each.primitive in (*_LINEAR, lax.mul_p, lax.dot_general_p) and sum(moving) == 1
+        if not shown or not each.outputs[0].is_float:
+            return False
+        linear.update(each.outputs)
+    return all(value in linear or is_zero(value) for value in program.outputs)
+
+
+def backward_product(step: Step, weight: int) -> Formula | None:
+    if (program := _derivative(step, [weight])) is None:
         return None
-    program = from_jaxpr(jaxpr)
     producers = {value: each for each in program.steps for value in each.outputs}
     if (found := _last_product(program.outputs[0], producers)) is None:
         return None

@@ -14,7 +14,7 @@ import jax
 from jax import lax
 from jax.extend.core import primitives
 
-from pergrad._tracing import flow
+from pergrad._tracing import custom, flow
 from pergrad._tracing.indices import Indices
 from pergrad._tracing.program import Body, Step, Value
 from pergrad._tracing.views import keeps_gradient, rule_for
@@ -78,12 +78,18 @@ class Derivation:
         return [values[value] for value in self.derived]
 
     def _at_every_step(self, step: Step, output: Value, operands: list[Any]) -> Any:
-        function: Any = step.bind
-        for loop in reversed(self.loops[output]):
-            function = jax.vmap(
-                function, ([0 if loop in self.loops.get(v, ()) else None for v in step.operands],)
-            )
-        return function(operands)
+        def over(loops: Loops, operands: Sequence[Any]) -> Any:
+            if not loops:
+                return step.bind(operands)
+            axes = [0 if loops[0] in self.loops.get(v, ()) else None for v in step.operands]
+            if 0 not in axes:
+                operands, axes = (
+                    [lax.broadcast(x, (loops[0].params["length"],)) for x in operands],
+                    [0] * len(axes),
+                )
+            return jax.vmap(partial(over, loops[1:]), (axes,))(operands)
+
+        return over(self.loops[output], operands)
 
 
 def split(program: Body, leaves: Sequence[Value], pinned: set[Step]) -> Derivation:
@@ -180,6 +186,8 @@ class _Search:
     def shared(self, step: Step, loops: Loops) -> None:
         differing = {loop for value in step.operands for loop in self.derivation.loops.get(value, ())}
         learned = [value for value in step.operands if value in self.moving]
+        if learned and differing != {*loops} and not custom.is_linear(step):
+            differing = {*loops}  # The rule has to see each step's cotangent, and not their sum.
         for value in step.outputs:
             self.derivation.loops[value] = tuple(loop for loop in loops if loop in differing)
             self.derivation.producers[value] = step, step.outputs

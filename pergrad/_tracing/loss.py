@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from pergrad._core import compat
 from pergrad._core.messages import warn
 from pergrad._core.trial import trial
 from pergrad._devices import sharding
 from pergrad._inputs import flax_nnx
 from pergrad._inputs.examples import Batch, old_style_key_advice
 from pergrad._inputs.parameters import Params
-from pergrad._tracing import derivation, effects, flow, mixing, obstacles
+from pergrad._tracing import derivation, effects, mixing, obstacles, randomness
 from pergrad._tracing.program import Body, Step, Value, from_jaxpr, user_line
 
 
@@ -50,14 +51,15 @@ class Loss:
 
     def trace(self, params: Params, batch: Batch) -> Traced:
         own_keys: list[Any] = []
-        witnesses: list[Any] = []
+        traces: list[Any] = []
 
         def call(leaves: Sequence[Any], example: Sequence[Any]) -> tuple[jax.Array, Any]:
             if self.keep_batch_dim:
                 example = [*map(jnp.expand_dims, example, batch.axes), *example[len(batch.axes) :]]
             model, (args, kwargs) = params.rebuild(leaves), batch.rebuild(example)
-            witnesses.append(leaves[0])
-            own_keys.extend(flax_nnx.own_keys(model, (args, kwargs)))
+            traces.append(compat.trace_of(leaves[0]))
+            held = flax_nnx.own_keys(model, (args, kwargs))
+            own_keys.extend(key for key in held if not compat.belongs_to(key, traces[-1]))
             loss, aux = self._split_aux(self.function(model, *args, **kwargs))
             return self._scalar(loss), aux
 
@@ -71,14 +73,15 @@ class Loss:
                 ) from error
             raise
         program, count = from_jaxpr(jaxpr), len(params.leaves)
-        self._check_own_keys(program, own_keys)
+        values = from_jaxpr(jaxpr, values_only=True)
+        randomness.check(values, values.inputs[count:], own_keys, batch.shared_on_purpose, self.caller)
         effects.check(program, jaxpr.effects, params.leaves, batch.columns, self.caller)
         for doubt in batch.doubts:
             warn(f"{self.caller}: {doubt}", BatchMixingWarning)
         if self.keep_batch_dim and not batch.doubts:
-            self._check_mixing(params, batch, from_jaxpr(jaxpr, values_only=True))
+            self._check_mixing(params, batch, values)
         leaves, inputs = program.inputs[:count], program.inputs[count:]
-        alone, obstacle = obstacles.find(program, leaves, inputs, witnesses[0])
+        alone, obstacle = obstacles.find(program, leaves, inputs, traces[0])
         derived = derivation.split(program, leaves if obstacle is None else [], alone)
         return Traced(
             program,
@@ -119,18 +122,6 @@ class Loss:
             )
         # The sum makes a loss that is itself a parameter an ordinary use of it.
         return loss.reshape(1).sum()
-
-    def _check_own_keys(self, program: Body, own_keys: list[Any]) -> None:
-        used = flow.upstream(program, program.outputs[:1]) if own_keys else ()
-        if {id(node.constant) for node in used if isinstance(node, Value)} & set(map(id, own_keys)):
-            raise ValueError(
-                f"{self.caller}: the loss draws from a random key that an NNX module holds, so every "
-                "example and every step would get the same dropout mask. Give the loss a key, which "
-                "pergrad splits for each example:\n"
-                "    def loss_fn(model, x, y, key):\n"
-                "        nnx.reseed(model, dropout=key)  # or default=key, or model(x, rngs=nnx.Rngs(key))\n"
-                "and pass a new jax.random.key at each step. To turn dropout off, call model.eval()."
-            )
 
     def _check_mixing(self, params: Params, batch: Batch, for_one: Body) -> None:
         def call(leaves: Sequence[Any], examples: Sequence[Any]) -> Any:

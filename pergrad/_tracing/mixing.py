@@ -7,6 +7,7 @@ axis can be recognised in any array, through any reshape. Each value then gets a
 from collections import defaultdict
 from collections.abc import Sequence
 from enum import IntEnum
+from functools import cache
 from itertools import count
 from math import prod
 
@@ -65,7 +66,7 @@ def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], 
     """The first step on the way to the loss where examples meet, in a program for `size` of them."""
     roles = dict.fromkeys(batch, Role.SEPARATE)
     live, learned = flow.upstream(program, program.outputs[:1]), flow.learned(program, leaves)
-    roots = _undone_roots(program)
+    harmless = _harmless(program)
 
     def link(sources: Sequence[Value], targets: Sequence[Value]) -> None:
         for source, target in zip(sources, targets, strict=False):
@@ -80,8 +81,10 @@ def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], 
                         return found
                     link(inner.outputs[: step.carried], inner.inputs)
                 link(inner.outputs, step.outputs)
-            if step in roots:
-                link(step.inputs, step.outputs)
+            if step in harmless:
+                inputs = step.inputs[:2] if compat.is_ragged_dot(step.primitive) else step.inputs
+                for value in inputs:
+                    link([value] * len(step.outputs), step.outputs)
             elif not step.bodies and step in live:
                 role = _role(step, [roles.get(v, Role.SHARED) for v in step.inputs], size, step in learned)
                 if role is None:
@@ -92,12 +95,38 @@ def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], 
     return walk(program)
 
 
-def _undone_roots(program: Body) -> set[Step]:
-    """The square roots that are only squared again, as in `norm(x) ** 2`, and those squares."""
+def _harmless(program: Body) -> set[Step]:
+    """The steps that look as if they mix examples, where what follows undoes that.
+
+    They are roots that are only squared again, as in `norm(x) ** 2`; the sorts and group sizes that route
+    tokens to experts; and the slices that cut a batch into chunks.
+    """
     readers = defaultdict(list)
     for step in program.walk():
         for value in step.inputs:
             readers[value].append(step)
+
+    @cache
+    def only_indexes(value: Value) -> bool:
+        return all(
+            step.inputs[0] is not value
+            if step.primitive in (lax.gather_p, lax.scatter_p)
+            else not any(v.is_float for v in step.outputs if readers[v])
+            and all(map(only_indexes, step.outputs))
+            for step in readers[value]
+        )
+
+    def routes(step: Step) -> bool:
+        return step.primitive is lax.sort_p and all(
+            only_indexes(v) and not (v.is_float and readers[v]) for v in step.outputs
+        )
+
+    def chunks(step: Step) -> bool:
+        first = step.outputs[0] if step.primitive in (lax.slice_p, lax.split_p) else None
+        after = readers[first] if first else []
+        return bool(after) and all(
+            s.primitive is lax.reshape_p and len(s.outputs[0].shape) > len(s.inputs[0].shape) for s in after
+        )
 
     def squares(step: Step) -> bool:
         return step.primitive is lax.square_p or (
@@ -105,7 +134,8 @@ def _undone_roots(program: Body) -> set[Step]:
         )
 
     pairs = ((step, readers[step.outputs[0]]) for step in program.walk() if step.primitive is lax.sqrt_p)
-    return {step for root, after in pairs if after and all(map(squares, after)) for step in (root, *after)}
+    roots = {step for root, after in pairs if after and all(map(squares, after)) for step in (root, *after)}
+    return roots | {s for s in program.walk() if routes(s) or chunks(s) or compat.is_ragged_dot(s.primitive)}
 
 
 def _role(step: Step, roles: list[Role], size: int, learned: bool) -> Role | None:

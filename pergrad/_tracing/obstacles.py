@@ -17,13 +17,13 @@ _ORDINARY = {p for p in vars(lax).values() if isinstance(p, Primitive)} | {primi
 
 
 def find(
-    program: Body, leaves: Sequence[Value], example: Sequence[Value], witness: Any
+    program: Body, leaves: Sequence[Value], example: Sequence[Value], trace: Any
 ) -> tuple[set[Step], Step | None]:
     """The steps that have to take one example at a time, and one that makes the whole loss do so, or None.
 
     The first have no rule for `vmap`, or hide a convolution whose groups could spread a NaN. The second has
     effects as well, or a custom derivative that closes over a value of the loss: JAX traces that only when
-    it differentiates, and by then the value is gone. `witness` is a value of the loss too.
+    it differentiates, and by then the value is gone. `trace` is that of the loss.
     """
     unusual = [step for step in program.walk() if _is_unusual(step)]
     moving = flow.learned(program, leaves) & flow.differentiated(program, program.outputs[0])
@@ -39,7 +39,7 @@ def find(
             derivative = (
                 None if step.eqn.effects else derivative or trial(_derivative, step, moving, varying, False)
             )
-        if derivative is None or any(compat.same_trace(x, witness) for x in compat.open_jaxpr(derivative)[1]):
+        if derivative is None or any(compat.belongs_to(x, trace) for x in compat.open_jaxpr(derivative)[1]):
             return alone, step
     return alone, None
 

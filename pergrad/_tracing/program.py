@@ -82,21 +82,22 @@ class Step:
 
     @property
     def primitive(self) -> Primitive:
-        return self.eqn.primitive
+        return compat.classic(self.eqn)[0]
 
     @property
     def params(self) -> dict[str, Any]:
-        return self.eqn.params
+        return compat.classic(self.eqn)[1]
 
     @property
     def is_scan(self) -> bool:
         return bool(self.bodies) and self.primitive is primitives.scan_p
 
-    def bind(self, operands: Sequence[Any]) -> list[Any]:
-        """Evaluate the original equation."""
+    def bind(self, operands: Sequence[Any], **changed: Any) -> list[Any]:
+        """Evaluate the original equation, with any parameters `changed`."""
+        primitive = self.eqn.primitive
         with self.eqn.ctx.manager:
-            result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
-        return list(result) if self.primitive.multiple_results else [result]
+            result = primitive.bind(*operands, **primitive.get_bind_params(self.eqn.params | changed))
+        return list(result) if primitive.multiple_results else [result]
 
 
 _CALLS = {primitives.jit_p: "jaxpr", primitives.closed_call_p: "call_jaxpr"}

@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from pergrad._core.numerics import widen
-from pergrad._inputs.parameters import as_typed_key
+from pergrad._inputs.arrays import as_typed_key
 
 
 def importance_sample(key: jax.Array, norms: ArrayLike, n: int) -> tuple[jax.Array, jax.Array]:
@@ -38,9 +38,10 @@ def importance_sample(key: jax.Array, norms: ArrayLike, n: int) -> tuple[jax.Arr
     finite = jnp.isfinite(norms)
     mass = jnp.where(finite, abs(widen(norms)), 0)
     # Dividing the roots keeps both the sum and the reciprocal of a huge norm in range.
-    mass = jnp.where(mass.max() > 0, jnp.sqrt(mass) / jnp.sqrt(mass.max()), finite.astype(mass.dtype)) ** 2
+    mass = jnp.where(mass.max() > 0, mass, finite.astype(mass.dtype))
+    mass = (jnp.sqrt(mass) / jnp.sqrt(jnp.where(finite.any(), mass.max(), 1))) ** 2
     indices = _draw(as_typed_key(key, "importance_sample"), mass, n)
-    return indices, jnp.where(finite.any(), mass.sum() / (n * len(norms) * mass[indices]), 0)
+    return indices, mass.sum() / (n * len(norms) * jnp.where(finite.any(), mass[indices], 1))
 
 
 def _draw(key: jax.Array, mass: jax.Array, n: int) -> jax.Array:

@@ -44,6 +44,7 @@ def grad_norms(
     has_aux: bool = False,
     microbatch_size: int | None = None,
     precision: str | None = None,
+    wrt: Any = None,
 ) -> Callable[..., Stats]:
     """The exact norm of each example's gradient, for less than the cost of `jax.grad`.
 
@@ -58,6 +59,8 @@ def grad_norms(
         on a single CPU device under `jit`, where long examples are faster a few at a time.
       precision: None makes pergrad's products for a layer at that layer's own type and precision.
         "highest" makes them all in full float32.
+      wrt: what is differentiated: a tree of bools like params or a prefix of it, or for an NNX module an
+        NNX filter. Other leaves get None, or are left out of an NNX gradient, and count in no norm.
 
     Returns:
       A function `(params, *args, example_weights=None, **kwargs) -> Stats`. Keyword arguments are
@@ -70,7 +73,7 @@ def grad_norms(
       [5. 1.]
     """
     transform = Transform(
-        "grad_norms", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, precision, sums=False
+        "grad_norms", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, precision, wrt, sums=False
     )
 
     def solver(call: Call) -> Stats:
@@ -89,13 +92,14 @@ def grad(
     microbatch_size: int | None = None,
     recompute: bool = False,
     precision: str | None = None,
+    wrt: Any = None,
     dtype: DTypeLike | None = None,
 ) -> Callable[..., tuple[Any, Stats]]:
     """The sum over examples of their gradients, each rescaled by its norm.
 
     Args:
       loss_fn: as for `grad_norms`, and so are `in_axes`, `keep_batch_dim`, `has_aux`,
-        `microbatch_size` and `precision`.
+        `microbatch_size`, `precision` and `wrt`.
       rescale: a rule such as `clip(1.0)`. Under one, an example whose gradient is not finite
         contributes zero. With None, NaN spreads as it does in `jax.grad`.
       recompute: backpropagate once for the norms and again for the sum: more time, less memory.
@@ -114,7 +118,15 @@ def grad(
       [1.  0.5]
     """
     transform = Transform(
-        "grad", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, precision, rules.is_ours(rescale)
+        "grad",
+        loss_fn,
+        in_axes,
+        keep_batch_dim,
+        has_aux,
+        microbatch_size,
+        precision,
+        wrt,
+        rules.is_ours(rescale),
     )
     if rescale is not None:
         rules.check_rule(rescale, "grad")
@@ -146,6 +158,7 @@ def per_example_grads(
     keep_batch_dim: bool = True,
     has_aux: bool = False,
     precision: str | None = None,
+    wrt: Any = None,
 ) -> Callable[..., tuple[Any, Stats]]:
     """Every example's gradient, in factored form: about the size of the activations.
 
@@ -158,7 +171,15 @@ def per_example_grads(
       `scale_by_example_norm` and `dp_aggregate`. They include `example_weights`.
     """
     transform = Transform(
-        "per_example_grads", loss_fn, in_axes, keep_batch_dim, has_aux, None, precision, keeps_factors=True
+        "per_example_grads",
+        loss_fn,
+        in_axes,
+        keep_batch_dim,
+        has_aux,
+        None,
+        precision,
+        wrt,
+        keeps_factors=True,
     )
 
     def solver(call: Call) -> tuple[Any, Stats]:

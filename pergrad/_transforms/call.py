@@ -71,6 +71,7 @@ class Transform:
     has_aux: bool = False
     microbatch_size: int | None = None
     precision: str | None = None
+    wrt: Any = None
     may_split: bool = True
     sums: bool = True
     keeps_factors: bool = False
@@ -125,7 +126,7 @@ class Transform:
     def _take_apart(
         self, move: Callable[[Any], Any], params: Any, args: Any, kwargs: Any, weights: Any
     ) -> tuple[parameters.Params, examples.Batch, jax.Array]:
-        split = parameters.split(params, self.name, move)
+        split = parameters.split(params, self.wrt, self.name, move)
         batch = examples.split(args, kwargs, self.in_axes, self.name, move)
         weights = jnp.ones(batch.size, jnp.float32) if weights is None else move(weights)
         return split, batch, examples.check_weights(weights, batch.size, f"{self.name}: example_weights")

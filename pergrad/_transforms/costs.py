@@ -75,13 +75,9 @@ def _bytes(value: Value) -> int:
 
 
 def warn_of_size(backward: Backward, paths: list[str], examples: int, caller: str, warned: set[str]) -> None:
-    largest = max(
-        _bytes(value)
-        for step in backward.traced.program.walk()
-        for value in (*step.inputs, *step.outputs)
-        if value.is_array
-    )
-    if examples * max(largest, *map(_bytes, backward.traced.leaves)) <= _WARN_ABOVE_BYTES:
+    program = backward.traced.program
+    values = [*program.inputs, *(value for step in program.walk() for value in step.outputs)]
+    if examples * max(_bytes(value) for value in values if value.is_array) <= _WARN_ABOVE_BYTES:
         return
     for leaf, path in enumerate(paths):
         cost = of_leaf(backward, leaf)

@@ -19,7 +19,7 @@ class ReportRow(NamedTuple):
     """One parameter.
 
     Attributes:
-      path: its `jax.tree_util.keystr`.
+      path: its `jax.tree_util.keystr`, or the path of a Keras variable.
       shape: its shape.
       method: "outer", "gram", "embedding", "chunked" or "direct"; "none" if it has no gradient.
       positions: T, how many rows one example puts through it. None if no rule counted them.
@@ -76,6 +76,7 @@ def explain(
     microbatch_size: int | None = None,
     recompute: bool = False,
     precision: str | None = None,
+    wrt: Any = None,
 ) -> Callable[..., Report]:
     """Tell which method each parameter takes, and what it costs in memory.
 
@@ -90,7 +91,7 @@ def explain(
       same data in `.rows`.
     """
     transform = Transform(
-        "explain", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, precision, may_split=False
+        "explain", loss_fn, in_axes, keep_batch_dim, has_aux, microbatch_size, precision, wrt, may_split=False
     )
 
     def report(params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any) -> Report:

@@ -115,6 +115,14 @@ def test_in_a_scanned_stack(name):
     assert memory(pergrad.grad(loss, pergrad.clip(1.0), microbatch_size=64), w, x) < 20 * w.nbytes
 
 
+@pytest.mark.parametrize("name", ["straight through", "a rule that adds", "a rule that is not linear"])
+def test_a_rule_in_a_loop_sees_each_steps_cotangent(name):
+    def loss(w, x):
+        return lax.fori_loop(0, 3, lambda _, h: jnp.tanh(h @ FUNCTIONS[name][0](w)), x).sum()
+
+    check(loss, weight(0, 48, 48), normal(1, 3, 48), expect=FUNCTIONS[name][1])
+
+
 def convolve(x, w):
     return lax.conv_general_dilated(x, w, (1,), "SAME", dimension_numbers=("NWC", "WIO", "NWC"))
 

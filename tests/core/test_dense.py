@@ -95,3 +95,9 @@ def test_half_precision_probe_accumulates_in_float32():
 def test_a_probe_that_cannot_be_right_is_refused(h, probe, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pergrad.dense(h, PARAMS["w1"], probe=probe)
+
+
+def test_forward_mode_without_a_probe():
+    assert_close(
+        jax.jvp(lambda w: pergrad.dense(X, w), (PARAMS["w1"],), (PARAMS["w1"],))[1], X @ PARAMS["w1"]
+    )

@@ -214,6 +214,28 @@ def test_keras():
     check(loss, params, TOKENS, expect={"0": "embedding", str(len(params) - 2): "outer"})
 
 
+def test_keras_variables_are_params_under_their_paths():
+    layers = [
+        keras.layers.Dense(8, name="first", kernel_regularizer="l2"),
+        keras.layers.Dense(2, name="last"),
+    ]
+    model, x = keras.Sequential([keras.Input((16,)), *layers], name="net"), normal(0, 4, 16)
+
+    def loss(params, x):
+        z, _, penalties = model.stateless_call(params, [], x, return_losses=True)
+        return jnp.sin(z).sum() + sum(penalties)
+
+    rows = pergrad.explain(loss)(model.trainable_variables, x).rows
+    assert [(row.path, row.method) for row in rows[::2]] == [
+        ("net/first/kernel", "gram"),
+        ("net/last/kernel", "outer"),
+    ]
+    summed, _ = pergrad.grad(loss, pergrad.clip(0.1))(model.trainable_variables, x)
+    truth = reference.example_grads(loss, [v.value for v in model.trainable_variables], x)
+    tx = pergrad.add_dp_noise(pergrad.clip(0.1), noise_multiplier=0.0, expected_batch_size=1, key=KEY)
+    assert_close(tx.update(summed, tx.init(model.trainable_variables))[0], reference.clipped(truth, 0.1))
+
+
 def wide_layers():
     linen, haiku = nn.Dense(256), hk.without_apply_rng(hk.transform(lambda x: hk.Linear(256)(x)))
     x, dense = jnp.ones((1, 256)), keras.layers.Dense(256)

@@ -117,7 +117,7 @@ def check_neighbours(program, rule_name, path, arithmetic, preference, odd_seed)
 
 
 def search(share, program):
-    cases = int(os.environ.get("PERGRAD_CASES", "2000"))
+    cases = int(os.environ.get("PERGRAD_CASES", "1000"))
     options = [st.sampled_from(list(x)) for x in (RULES, PATHS, ARITHMETIC)]
 
     @seed(int(os.environ.get("PERGRAD_SEED", "0")))

@@ -109,6 +109,22 @@ def test_arithmetic_on_factors_is_never_silently_wrong():
         once(ours, floats(lambda x: x.astype(jnp.bfloat16)))
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize(
+    "wrapper",
+    [
+        lambda tx: optax.MultiSteps(tx, 2),
+        lambda tx: optax.apply_if_finite(tx, 2),
+        lambda tx: optax.multi_transform({"w": tx, "b": optax.set_to_zero()}, {"w": "w", "b": "b"}),
+        lambda tx: optax.adam(0.1),
+    ],
+)
+def test_a_wrapper_that_cannot_take_factors_names_the_fix(wrapper, wrap):
+    tx = wrapper(pergrad.scale_by_example_norm(RULE))
+    with pytest.raises((TypeError, ValueError), match=r"factored gradients.*optax.chain\(pergrad"):
+        wrap(lambda grads: optax.apply_updates(PARAMS, once(tx, grads)))(factored())
+
+
 def test_selecting_and_joining_examples_is_right():
     joined = jax.tree.map(lambda a, b: jnp.concatenate([a[:3], b]), factored(), factored(X[3:]))
     assert_close(pergrad.materialize(joined), TRUTH)

@@ -21,6 +21,12 @@ def batch_norm(z):
     return nn.BatchNorm(use_running_average=False).init_with_output(jax.random.key(0), z)[0]
 
 
+def routed(experts, tokens):
+    choice = (tokens @ experts[0, :, :2]).argmax(1)
+    order = jnp.argsort(choice)
+    return jax.lax.ragged_dot(tokens[order], experts, jnp.bincount(choice, length=2))[jnp.argsort(order)]
+
+
 MIXING = {
     "batch norm": lambda w, x, y: jnp.tanh(batch_norm(x @ w)).sum(),
     "batch norm on flattened tokens": lambda w, x, y: jnp.tanh(batch_norm(x.reshape(-1, 6) @ w)).sum(),
@@ -33,6 +39,8 @@ MIXING = {
     "softmax over examples": lambda w, x, y: (jax.nn.softmax(x @ w, 0) ** 2).sum(),
     "cumulative sum": lambda w, x, y: jnp.tanh(jnp.cumsum(x @ w, 0)).sum(),
     "root of a mean": lambda w, x, y: jnp.sqrt(((x @ w) ** 2).mean()),
+    "ranks": lambda w, x, y: (x[:, 0] @ w[:, 0] * jnp.argsort(jnp.argsort(x[:, 0, 0]))).sum(),
+    "differences": lambda w, x, y: (jnp.diff(x @ w, axis=0) ** 2).sum(),
     "inside a scan": lambda w, x, y: jax.lax.scan(
         lambda h, _: (jnp.tanh(h - h.mean(0)), None), x @ w, length=2
     )[0].sum(),
@@ -57,6 +65,13 @@ SEPARATE = {
     "flattened": lambda w, x, y: token_losses(x.reshape(-1, 6) @ w, y.reshape(-1)).mean(),
     "layer norm": lambda w, x, y: jnp.tanh(jax.nn.standardize(x @ w)).sum(),
     "mapped": lambda w, x, y: jax.lax.map(lambda x: jnp.tanh(x @ w).sum() ** 2, x).mean(),
+    **{
+        f"mapped in chunks of {n}": lambda w, x, y, n=n: jax.lax.map(
+            lambda x: jnp.tanh(x @ w).sum() ** 2, x, batch_size=n
+        ).mean()
+        for n in (2, 3, 4, 6, 10)
+    },
+    "routed": lambda w, x, y: token_losses(routed(jnp.stack([w, -w]), x.reshape(-1, 6)), y.ravel()).mean(),
     "python loop": lambda w, x, y: sum(jnp.tanh(row @ w).sum() ** 2 for row in x) / len(x),
     "squared by a dot": lambda w, x, y: jnp.vdot(x @ w, x @ w),
     "only for one example": lambda w, x, y: jnp.tanh(x.reshape(5, 6) @ w).sum(),

@@ -209,6 +209,21 @@ def test_derivatives_of_norms_and_clipped_sums():
     assert_close(*(jax.jit(jax.grad(f, (0, 1)))(params, weights) for f in (ours, by_hand)))
 
 
+def test_the_derivative_of_norms_where_a_stack_ignores_the_example():
+    def loss(w, x):
+        return jax.lax.scan(lambda h, w: (jnp.tanh(h @ w), None), jnp.ones(6), w)[0].sum() + x.sum()
+
+    w = weight(0, 2, 6, 6)
+    ours = jax.grad(lambda w: pergrad.grad_norms(loss)(w, X).norm.mean())(w)
+    assert_close(ours, jax.grad(lambda w: jnp.linalg.vector_norm(jax.grad(loss)(w, X)))(w))
+
+
+def test_a_symbolic_batch_is_refused_by_name():
+    x = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m, 6"), jnp.float32)
+    with pytest.raises(TypeError, match=r"args\[0\] has the symbolic shape \(m, 6\).*example_weights"):
+        jax.export.export(jax.jit(pergrad.grad(lambda w, x: (x @ w).sum())))(W, x)
+
+
 def test_the_derivative_at_weight_zero():
     def total(weights):
         return pergrad.grad(squared_error)(W, X, Y, example_weights=weights)[0].sum()
@@ -259,6 +274,7 @@ def noisy(w, x, key):
         (squared_error, {"microbatch_size": 0}, (W, X, Y), ValueError, "microbatch_size is 0"),
         (squared_error, {"rescale": 1.0}, (W, X, Y), TypeError, r"clip\(1.0\)"),
         (squared_error, {"rescale": pergrad.clip}, (W, X, Y), TypeError, r"clip\(1.0\)"),
+        (squared_error, {}, (W, X, np.array(list("abcde"))), TypeError, r"args\[1\] has dtype <U1.*Leave"),
         (noisy, {}, (W, X, jax.random.PRNGKey(0)), ValueError, "old-style"),
         (noisy, {}, (W, X[:2], jax.random.PRNGKey(0)), TypeError, "old-style"),
     ],

@@ -11,11 +11,20 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks import accelerator, accelerator_workloads, chart, growth, models, weight_functions, workloads
+from benchmarks import (
+    accelerator,
+    accelerator_workloads,
+    beyond_norms,
+    chart,
+    growth,
+    models,
+    weight_functions,
+    workloads,
+)
 from benchmarks.measure import table
 
 MODELS = [*workloads.ALL, *weight_functions.ALL]
-PARTS = [*MODELS, "growth", "opacus"]
+PARTS = [*MODELS, "beyond_norms", "growth", "opacus"]
 
 
 def main() -> None:
@@ -40,6 +49,8 @@ def main() -> None:
     if names := [name for name in MODELS if name in options.only]:
         results = {name: models.run(name) for name in tqdm(names, desc="models")}
         add(models.report(results))
+    if "beyond_norms" in options.only:
+        add(beyond_norms.report())
     if "growth" in options.only:
         widths = {width: growth.at_width(width) for width in tqdm(growth.WIDTHS, desc="widths")}
         add(growth.report(widths))

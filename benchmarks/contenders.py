@@ -83,3 +83,21 @@ def peers(loss: Function, m: int) -> dict[str, dict[str, Function]]:
 
 def _batches_of_one(batch: Any) -> Any:
     return jax.tree.map(lambda x: x[:, None], batch)
+
+
+def beyond_norms(loss: Function) -> dict[str, tuple[Function, Function]]:
+    """Each function on pergrad's factors, and on the arrays of `vmap(grad)`."""
+    functions = {
+        "dot": pergrad.dot,
+        "gram": lambda grads, params: pergrad.gram(grads),
+        "sum_of_squares": lambda grads, params: pergrad.sum_of_squares(grads),
+        "project": lambda grads, params: pergrad.project(grads, jax.random.key(0), 4096),
+    }
+
+    def on(function: Function, grads: Function) -> Function:
+        return lambda params, batch: function(grads(params, batch), params)
+
+    def factors(params: Any, batch: Any) -> Any:
+        return pergrad.per_example_grads(loss)(params, batch)[0]
+
+    return {name: (on(f, factors), on(f, each_gradient(loss))) for name, f in functions.items()}

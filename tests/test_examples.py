@@ -1,8 +1,10 @@
 """The programs in docs/examples, on short runs."""
 
+import gzip
 import importlib
 import re
 
+import digits
 import gpt2
 import jax
 import numpy as np
@@ -19,10 +21,9 @@ from tests import reference
     ("name", "arguments", "pattern", "at_least"),
     [
         ("mnist", "--epochs 25 --width 128", r"accuracy: ([\d.]+)%", 90),
-        ("private_training", "--epochs 5", r"accuracy ([\d.]+)%", 60),
-        ("flipped_labels", "--epochs 5", r"hold (\d+) of", 100),
+        ("flipped_labels", "--epochs 5", r"self-influence: AUC ([\d.]+)", 0.9),
         ("noise_scale", "--steps 100", r"(\d+) at the end", 1),
-        ("importance_sampling", "--steps 100 --seeds 1", r"norm: training loss ([\d.]+)", 0),
+        ("importance_sampling", "--steps 100 --seeds 1 --target 0.4", r"by norm: .* ([\d.]+)%", 80),
     ],
 )
 def test_example(name, arguments, pattern, at_least, tmp_path, monkeypatch, capsys):
@@ -36,10 +37,69 @@ def test_the_accountant_is_wired_right():
     assert private_training.epsilon(150 / 60_000, 1.3, 15 * 400, 1e-5) == pytest.approx(0.7242, abs=5e-5)
 
 
-def test_poisson_parts_hold_the_whole_sample():
-    parts = list(private_training.poisson_parts(np.random.default_rng(0), 1000, 0.3))
-    sample = np.flatnonzero(np.random.default_rng(0).random(1000) < 0.3)
-    np.testing.assert_array_equal(np.concatenate([index[real] for index, real in parts]), sample)
+def write_idx(folder, name, array, opener):
+    with opener(folder / f"{name}-idx{array.ndim}-ubyte{'.gz' * (opener is gzip.open)}", "wb") as file:
+        file.write(
+            bytes([0, 0, 8, array.ndim])
+            + np.array(array.shape, ">u4").tobytes()
+            + array.astype(np.uint8).tobytes()
+        )
+
+
+@pytest.fixture
+def train_privately(tmp_path, monkeypatch, capsys):
+    for part, (x, y), opener in zip(("train", "t10k"), digits.load(), (gzip.open, open), strict=True):
+        write_idx(tmp_path, f"{part}-images", np.round(255 * x[:1000]).reshape(-1, 28, 28), opener)
+        write_idx(tmp_path, f"{part}-labels", y[:1000], opener)
+    monkeypatch.setattr("secrets.token_bytes", lambda n: bytes(range(n)))
+
+    def run(out, *more):
+        arguments = [
+            "--data",
+            tmp_path,
+            "--out",
+            tmp_path / out,
+            "--batch",
+            250,
+            "--epochs",
+            3,
+            "--epsilon",
+            8,
+            *more,
+        ]
+        monkeypatch.setattr("sys.argv", ["private_training", *map(str, arguments)])
+        private_training.main()
+        return capsys.readouterr().out, (tmp_path / out / "private_training.msgpack").read_bytes()
+
+    return run
+
+
+def test_private_training_resumes_where_it_stopped(train_privately, monkeypatch):
+    printed, whole = train_privately("whole")
+    assert float(re.search(r"accuracy ([\d.]+)% at epsilon = 8.00", printed)[1]) > 40
+
+    def save_and_stop(*args, save=private_training.save):
+        save(*args)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(private_training, "save", save_and_stop)
+        train_privately("parts")
+    monkeypatch.setattr("secrets.token_bytes", bytes)
+    printed, resumed = train_privately("parts")
+    assert "resuming after epoch 1" in printed
+    assert resumed == whole
+    with pytest.raises(SystemExit, match="--epochs 3.*another --out"):
+        train_privately("parts", "--epochs", 4)
+
+
+def test_private_training_names_a_missing_or_broken_file(train_privately, tmp_path):
+    with pytest.raises(SystemExit, match="no train-images.*dataset-fashion-mnist"):
+        train_privately("out", "--data", tmp_path / "nowhere")
+    labels = tmp_path / "t10k-labels-idx1-ubyte"
+    labels.write_bytes(labels.read_bytes()[:-1])
+    with pytest.raises(SystemExit, match="t10k-labels.*not a whole IDX file"):
+        train_privately("out")
 
 
 def test_distilgpt2():

@@ -46,12 +46,16 @@ def accuracy(model: nn.Module, params: Any, digits: Digits) -> float:
     return float(np.mean(model.apply(params, digits.x).argmax(1) == digits.y))
 
 
-def options(description: str | None, **defaults: int) -> argparse.Namespace:
+def parser(description: str | None, **defaults: float) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the picture")
     for name, default in defaults.items():
-        parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
-    return parser.parse_args()
+        parser.add_argument(f"--{name}", type=type(default), default=default, help=f"default: {default}")
+    return parser
+
+
+def options(description: str | None, **defaults: float) -> argparse.Namespace:
+    return parser(description, **defaults).parse_args()
 
 
 def draw(

@@ -1,4 +1,4 @@
-"""Flip 5% of the MNIST labels, and find the flips by their gradient norms."""
+"""Flip 5% of the MNIST labels, find the flips, and trace a wrong prediction to the training digits."""
 
 from typing import Any
 
@@ -7,41 +7,70 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
+from sklearn.metrics import roc_auc_score
 from tqdm import trange
 
 import pergrad
 
+SIZE, BATCH = 4096, 100
+
 
 def main() -> None:
     options = digits.options(__doc__, epochs=15)
-    (x, truth), _ = digits.load()
+    (x, truth), held_out = digits.load()
     rng = np.random.default_rng(0)
     flipped = rng.permutation(len(x)) < len(x) // 20
     y = np.where(flipped, (truth + rng.integers(1, 10, len(x))) % 10, truth)
 
     # Clipping keeps the wrong labels from pulling harder than the rest, so the model learns them last.
-    params, loss_fn = digits.setup(digits.mlp(128))
+    model = digits.mlp(128)
+    params, loss_fn = digits.setup(model)
     tx = optax.chain(pergrad.scale_by_example_norm(pergrad.clip(1.0)), optax.adam(1e-3))
 
     @jax.jit
-    def step(params: Any, state: Any, x: jax.Array, y: jax.Array) -> tuple[Any, Any, jax.Array]:
+    def step(params: Any, state: Any, x: jax.Array, y: jax.Array) -> tuple[Any, Any]:
+        updates, state = tx.update(pergrad.per_example_grads(loss_fn)(params, x, y)[0], state, params)
+        return optax.apply_updates(params, updates), state
+
+    @jax.jit
+    def sketch(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         grads, stats = pergrad.per_example_grads(loss_fn)(params, x, y)
-        updates, state = tx.update(grads, state, params)
-        return optax.apply_updates(params, updates), state, stats.norm
+        return pergrad.project(grads, jax.random.key(0), SIZE), stats.norm
 
-    state, score = tx.init(params), np.zeros(len(x))
+    state = tx.init(params)
     for _ in trange(options.epochs, desc="training", unit="epoch"):
-        for batch in rng.permutation(len(x)).reshape(-1, 100):
-            params, state, norms = step(params, state, x[batch], y[batch])
-            score[batch] += np.asarray(norms) / options.epochs
+        for batch in rng.permutation(len(x)).reshape(-1, BATCH):
+            params, state = step(params, state, x[batch], y[batch])
 
-    ranked, count = np.argsort(-score), flipped.sum()
-    for top in (count, 2 * count):
-        print(f"the {top} largest mean norms hold {flipped[ranked[:top]].sum()} of the {count} flips")
-    figure, top = plt.figure(figsize=(10, 4.2), layout="constrained"), ranked[:30]
-    captions = [f"label {y[j]}: {score[j]:.0f}" for j in top]
-    colors = ["crimson" if flipped[j] else "black" for j in top]
-    digits.draw(figure, "Largest mean gradient norms (red: the label was flipped)", x[top], captions, colors)
+    # The influence of digit j on a loss is its gradient's product with g_j, through the damped inverse of the
+    # gradients' second moment.
+    sketches, norms = map(np.asarray, sketch(x, y))
+    moment = sketches.T @ sketches / len(x)
+    whitened = np.linalg.solve(
+        moment + np.trace(moment) / SIZE * np.eye(SIZE, dtype=np.float32), sketches.T
+    ).T
+    for name, score in {"norm": norms, "self-influence": (whitened * sketches).sum(1)}.items():
+        found = flipped[np.argsort(-score)[: flipped.sum()]].sum()
+        print(
+            f"{name}: AUC {roc_auc_score(flipped, score):.4f}, with {found} flips in the top {flipped.sum()}"
+        )
+
+    logits = np.asarray(model.apply(params, held_out.x))
+    wrong = np.flatnonzero(logits.argmax(1) != held_out.y)[:1]
+    # A step along a gradient that agrees with that of the true label's loss lowers that loss.
+    ranked = np.argsort(whitened @ np.asarray(sketch(held_out.x[wrong], held_out.y[wrong])[0][0]))
+    figure = plt.figure(figsize=(10, 4.6), layout="constrained")
+    top, *rows = figure.subfigures(3)
+    top.suptitle(f"A held-out {held_out.y[wrong[0]]}, taken for a {logits[wrong[0]].argmax()}")
+    top.add_subplot(frame_on=False, xticks=[], yticks=[]).imshow(
+        held_out.x[wrong].reshape(28, 28), cmap="gray_r"
+    )
+    for row, (verb, chosen) in zip(
+        rows, {"helped": ranked[::-1][:10], "hurt": ranked[:10]}.items(), strict=True
+    ):
+        colors = ["crimson" if flipped[j] else "black" for j in chosen]
+        title = f"The training digits that most {verb} (red: the label was flipped)"
+        digits.draw(row, title, x[chosen], [f"label {y[j]}" for j in chosen], colors)
     digits.save(figure, options.out / "flipped_labels.png")
 
 

@@ -1,10 +1,13 @@
-"""Score a large batch by gradient norm and train on a small resample, beside uniform sampling."""
+"""Draw each batch by the norms that earlier steps left, and time that beside uniform sampling."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import digits
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
@@ -12,52 +15,86 @@ from tqdm import tqdm
 
 import pergrad
 
-SCORED, TRAINED, EVERY, RATE = 256, 32, 50, 0.1
+BATCH, EVERY, UNIFORM, CAP = 32, 25, 0.2, 10.0
+RATES = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
+
+
+def make_steps(loss_fn: Any, x: jax.Array, y: jax.Array) -> dict[str, Callable[..., Any]]:
+    """Each is `(params, remembered norms, key) -> (an estimate of the mean gradient, the norms now)`."""
+
+    def uniform(params: Any, norms: jax.Array, key: jax.Array) -> Any:
+        batch = jax.random.randint(key, (BATCH,), 0, len(x))
+        return jax.grad(loss_fn)(params, x[batch], y[batch]), norms
+
+    def capped(params: Any, norms: jax.Array, batch: jax.Array, weights: jax.Array) -> Any:
+        # A remembered norm may be far too small. The cap keeps that example from ruining the step.
+        grad_fn = pergrad.grad(loss_fn, pergrad.clip(CAP * norms.mean() / BATCH))
+        mean, stats = grad_fn(params, x[batch], y[batch], example_weights=weights)
+        return mean, norms.at[batch].set(stats.norm)
+
+    def uniform_capped(params: Any, norms: jax.Array, key: jax.Array) -> Any:
+        return capped(params, norms, jax.random.randint(key, (BATCH,), 0, len(x)), jnp.full(BATCH, 1 / BATCH))
+
+    def by_norm(params: Any, norms: jax.Array, key: jax.Array) -> Any:
+        return capped(params, norms, *pergrad.importance_sample(key, norms, BATCH, uniform=UNIFORM))
+
+    return {"uniform": uniform, "uniform, capped": uniform_capped, "by norm": by_norm}
+
+
+def advance(step: Callable[..., Any], state: Any, rate: float, key: jax.Array) -> Any:
+    def one(state: Any, key: jax.Array) -> Any:
+        gradient, norms = step(*state, key)
+        return (optax.tree.add_scale(state[0], -rate, gradient), norms), None
+
+    return jax.lax.scan(one, state, jax.random.split(key, EVERY))[0]
 
 
 def main() -> None:
-    options = digits.options(__doc__, steps=1500, seeds=5)
-    x, y = jax.device_put(digits.load()[0])
-    model = digits.mlp(128, 128)
-    _, loss_fn = digits.setup(model)
+    options = digits.options(__doc__, steps=4000, seeds=5, target=0.01)
+    train, held_out = digits.load()
+    (x, y), model = jax.device_put(train), digits.mlp(128, 128)
+    loss_fn = digits.setup(model)[1]
+    methods = {name: jax.jit(partial(advance, step)) for name, step in make_steps(loss_fn, x, y).items()}
+    loss = jax.jit(loss_fn)
 
-    def uniform(params: Any, key: jax.Array) -> Any:
-        batch = jax.random.randint(key, (TRAINED,), 0, len(x))
-        return jax.grad(loss_fn)(params, x[batch], y[batch])
+    def run(name: str, rate: float, seed: int) -> tuple[np.ndarray, float]:
+        """Rows of steps, seconds and training loss up to the target, and the held-out accuracy."""
+        state, rows = (digits.setup(model, seed)[0], jnp.full(len(x), 3.0)), [(0, 0.0, np.inf)]
+        for key in jax.random.split(jax.random.key(seed), options.steps // EVERY):
+            start = time.perf_counter()
+            state = jax.block_until_ready(methods[name](state, rate, key))
+            rows.append(
+                (rows[-1][0] + EVERY, rows[-1][1] + time.perf_counter() - start, float(loss(state[0], x, y)))
+            )
+            if not rows[-1][2] > options.target:
+                break
+        return np.array(rows[1:]), digits.accuracy(model, state[0], held_out)
 
-    def by_norm(params: Any, key: jax.Array) -> Any:
-        first, second = jax.random.split(key)
-        scored = jax.random.randint(first, (SCORED,), 0, len(x))
-        norms = pergrad.grad_norms(loss_fn)(params, x[scored], y[scored]).norm
-        index, weights = pergrad.importance_sample(second, norms, TRAINED)
-        batch = scored[index]
-        return pergrad.grad(loss_fn)(params, x[batch], y[batch], example_weights=weights)[0]
+    def steps_taken(rows: np.ndarray) -> float:
+        return rows[-1, 0] if rows[-1, 2] <= options.target else np.inf
+
+    # Each method gets the rate that takes it the fewest steps on two other seeds. That also compiles it.
+    best = {}
+    for name in tqdm(methods, desc="choosing rates"):
+        taken = {rate: sum(steps_taken(run(name, rate, seed)[0]) for seed in (100, 101)) for rate in RATES}
+        best[name] = min(taken, key=taken.get)
+
+    results = {name: [] for name in methods}
+    for seed in tqdm(range(options.seeds), desc="timing", unit="seed"):
+        for name in methods:
+            results[name].append(run(name, best[name], seed))
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
-    for name, estimate in {"uniform": uniform, "by gradient norm": by_norm}.items():
-
-        @jax.jit
-        def train(params: Any, keys: jax.Array, estimate: Any = estimate) -> Any:
-            return jax.lax.scan(
-                lambda p, key: (optax.tree.add_scale(p, -RATE, estimate(p, key)), None), params, keys
-            )[0]
-
-        losses, seconds = np.zeros((2, options.seeds, options.steps // EVERY))
-        for seed in tqdm(range(options.seeds), desc=name, unit="seed"):
-            params, _ = digits.setup(model, seed)
-            keys = jax.random.split(jax.random.key(seed), (options.steps // EVERY, EVERY))
-            jax.block_until_ready(train(params, keys[0]))  # Compile outside of the clock.
-            for i, some in enumerate(keys):
-                start = time.perf_counter()
-                params = jax.block_until_ready(train(params, some))
-                seconds[seed, i], losses[seed, i] = (time.perf_counter() - start, loss_fn(params, x, y))
-        median, clock = np.median(losses, 0), np.median(seconds.cumsum(1), 0)
-        print(f"{name}: training loss {median[-1]:.4f} after {options.steps} steps and {clock[-1]:.1f} s")
-        for axis, along in zip(axes, (EVERY * np.arange(1, len(median) + 1), clock), strict=True):
-            axis.semilogy(along, median, label=name)
-            axis.fill_between(along, losses.min(0), losses.max(0), alpha=0.25)
-
-    axes[0].set(xlabel="steps", ylabel=f"training loss (median and range of {options.seeds} seeds)")
+    for i, (name, runs) in enumerate(results.items()):
+        steps, seconds = np.median([(steps_taken(rows), rows[-1, 1]) for rows, _ in runs], 0)
+        accuracy = np.mean([accuracy for _, accuracy in runs])
+        print(
+            f"{name}: rate {best[name]}, {steps:.0f} steps, {seconds:.2f} s, held-out accuracy {accuracy:.1%}"
+        )
+        for seed, (rows, _) in enumerate(runs):
+            for column, axis in enumerate(axes):
+                axis.semilogy(rows[:, column], rows[:, 2], f"C{i}", alpha=0.7, label=None if seed else name)
+    axes[0].set(xlabel="steps", ylabel=f"training loss, for {options.seeds} seeds")
     axes[1].set(xlabel="seconds")
     axes[0].legend()
     digits.save(figure, options.out / "importance_sampling.png")

@@ -1,81 +1,159 @@
-"""DP-SGD on MNIST with Poisson sampling, and its privacy cost from dp-accounting."""
+"""DP-SGD on Fashion-MNIST, with the model and settings of Tramèr and Boneh (2021).
+
+Run it again after an interruption, and it goes on from the last epoch.
+"""
 
 import secrets
-from collections.abc import Iterator
+import time
+from pathlib import Path
 from typing import Any
 
 import digits
 import dp_accounting
+import flax.linen as nn
+import idx
 import jax
+import jax_privacy
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
-from tqdm import trange
+from flax import serialization
+from jax_privacy import batch_selection
+from tqdm import tqdm
 
 import pergrad
 
-EXPECTED_BATCH, PART, NOISE_MULTIPLIER, DELTA = 400, 128, 2.0, 1e-5
+DEBIAN = Path("/usr/share/datasets/fashion-mnist")
+BOUND, RATE, MOMENTUM, DELTA, PART = 0.1, 4.0, 0.9, 1e-5, 128
+
+
+def network() -> nn.Module:
+    def pool(x: jax.Array) -> jax.Array:
+        return nn.max_pool(nn.tanh(x), (2, 2))
+
+    layers = [
+        lambda x: x.reshape(-1, 28, 28, 1),
+        nn.Conv(16, (8, 8), 2, 2),
+        pool,
+        nn.Conv(32, (4, 4), 2, "VALID"),
+        pool,
+    ]
+    return nn.Sequential([*layers, lambda x: x.reshape(len(x), -1), nn.Dense(32), nn.tanh, nn.Dense(10)])
+
+
+def event(rate: float, noise_multiplier: float, steps: int) -> dp_accounting.DpEvent:
+    step = dp_accounting.PoissonSampledDpEvent(rate, dp_accounting.GaussianDpEvent(noise_multiplier))
+    return dp_accounting.SelfComposedDpEvent(step, steps)
 
 
 def epsilon(rate: float, noise_multiplier: float, steps: int, delta: float) -> float:
-    step = dp_accounting.PoissonSampledDpEvent(rate, dp_accounting.GaussianDpEvent(noise_multiplier))
-    return float(dp_accounting.rdp.RdpAccountant().compose(step, steps).get_epsilon(delta))
+    return float(
+        dp_accounting.rdp.RdpAccountant().compose(event(rate, noise_multiplier, steps)).get_epsilon(delta)
+    )
 
 
-def poisson_parts(
-    rng: np.random.Generator, count: int, rate: float
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """One Poisson sample, as indices and weights of a fixed shape. No sampled example is cut off."""
-    chosen = np.flatnonzero(rng.random(count) < rate)
-    for start in range(0, len(chosen), PART):
-        part = chosen[start : start + PART]
-        yield np.pad(part, (0, PART - len(part))), np.arange(PART) < len(part)
+def load(folder: Path | None) -> tuple[digits.Digits, digits.Digits]:
+    if folder is None and not DEBIAN.is_dir():
+        print(f"Training on 4,000 digits instead. {idx.HOW_TO_GET}")
+        return digits.load()
+    return idx.load(folder or DEBIAN)
+
+
+def resume(path: Path, run: dict[str, Any]) -> dict[str, Any]:
+    """The run that was saved at `path`, or else the new one."""
+    if not path.exists():
+        return run
+    saved = serialization.from_bytes(run, path.read_bytes())
+    if saved["settings"] != run["settings"]:
+        raise SystemExit(f"{path} holds a run with {saved['settings']}. Repeat those, or pass another --out.")
+    print(f"resuming after epoch {len(saved['accuracies'])}")
+    return saved
+
+
+def save(path: Path, run: dict[str, Any]) -> None:
+    """The file is as secret as the data, since it holds the key of the noise."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(".partial")
+    partial.touch(mode=0o600)
+    partial.write_bytes(serialization.to_bytes(run))
+    partial.replace(path)
 
 
 def main() -> None:
-    options = digits.options(__doc__, epochs=20)
-    train, held_out = digits.load()
-    model = digits.mlp(64)
-    params, loss_fn = digits.setup(model)
-    rate = EXPECTED_BATCH / len(train.x)
+    parser = digits.parser(__doc__, epochs=40, epsilon=3.0, batch=2048)
+    parser.add_argument("--data", type=Path, help=f"a folder of IDX files; default: {DEBIAN}")
+    parser.add_argument("--clipping", choices=["pergrad", "jax_privacy"], default="pergrad")
+    options = parser.parse_args()
+    train, test = load(options.data)
+    if not (options.epochs > 0 and options.epsilon > 0 and 0 < options.batch <= len(train.x)):
+        parser.error(f"--epochs and --epsilon must be above 0, and --batch from 1 to {len(train.x)}")
+    rate = options.batch / len(train.x)
+    per_epoch = round(1 / rate)
+    steps = options.epochs * per_epoch
+    multiplier = dp_accounting.calibrate_dp_mechanism(
+        dp_accounting.rdp.RdpAccountant,
+        lambda sigma: event(rate, sigma, steps),
+        options.epsilon,
+        DELTA,
+        tol=1e-3,
+    )
 
-    # The guarantee needs the noise and the sample to be secret, so neither has a fixed seed.
-    rng, key = (
-        np.random.default_rng(),
-        jax.random.wrap_key_data(np.frombuffer(secrets.token_bytes(8), np.uint32)),
-    )
-    rule = pergrad.clip(1.0)
+    # The guarantee needs the noise and the samples to be secret, so neither has a fixed seed.
+    secret = np.frombuffer(secrets.token_bytes(24), np.uint32)
+    model, rule = network(), pergrad.clip(BOUND)
+    params, loss_fn = digits.setup(model)
     noise = pergrad.add_dp_noise(
-        rule, noise_multiplier=NOISE_MULTIPLIER, expected_batch_size=EXPECTED_BATCH, key=key
+        rule, noise_multiplier=multiplier, expected_batch_size=options.batch, key=secret[:2]
     )
-    tx = optax.chain(noise, optax.sgd(1.0))
+    tx = optax.chain(noise, optax.sgd(RATE, MOMENTUM))
 
     @jax.jit
-    def accumulate(total: Any, params: Any, x: jax.Array, y: jax.Array, weights: jax.Array) -> Any:
-        summed, _ = pergrad.grad(loss_fn, rule)(params, x, y, example_weights=weights)
-        return optax.tree.add(total, summed)
+    def accumulate(total: Any, params: Any, x: jax.Array, y: jax.Array, real: jax.Array) -> Any:
+        if options.clipping == "pergrad":
+            return optax.tree.add(total, pergrad.grad(loss_fn, rule)(params, x, y, example_weights=real)[0])
+        clipped = jax_privacy.clipped_grad(loss_fn, l2_clip_norm=BOUND, batch_argnums=(1, 2))
+        return optax.tree.add(total, clipped(params, x, y, is_padding_example=~real))
 
     @jax.jit
     def apply(total: Any, params: Any, state: Any) -> tuple[Any, Any]:
         updates, state = tx.update(total, state, params)
         return optax.apply_updates(params, updates), state
 
-    state, steps, spent, accuracies = tx.init(params), 0, [], []
-    for _ in trange(options.epochs, desc="training", unit="epoch"):
-        for _ in range(round(1 / rate)):
-            total = optax.tree.zeros_like(params)
-            for index, weights in poisson_parts(rng, len(train.x), rate):
-                total = accumulate(total, params, train.x[index], train.y[index], weights)
-            params, state = apply(total, params, state)
-            steps += 1
-        spent.append(epsilon(rate, NOISE_MULTIPLIER, steps, DELTA))
-        accuracies.append(digits.accuracy(model, params, held_out))
-    print(f"held-out accuracy {accuracies[-1]:.1%} at epsilon = {spent[-1]:.2f}, delta = {DELTA}")
+    settings = f"--epochs {options.epochs} --epsilon {options.epsilon} --batch {options.batch}"
+    settings += f" and {len(train.x)} examples"
+    run = {
+        "settings": settings,
+        "params": params,
+        "state": tx.init(params),
+        "seed": secret[2:],
+        "accuracies": np.zeros(0),
+    }
+    checkpoint, start = options.out / "private_training.msgpack", time.perf_counter()
+    run = resume(checkpoint, run)
+    with tqdm(
+        total=steps, initial=len(run["accuracies"]) * per_epoch, desc="training", unit="step"
+    ) as progress:
+        for epoch in range(len(run["accuracies"]), options.epochs):
+            sampler = batch_selection.CyclicPoissonSampling(rate, per_epoch)
+            for sample in sampler.batch_iterator(len(train.x), np.random.default_rng([epoch, *run["seed"]])):
+                total = optax.tree.zeros_like(params)
+                for part in batch_selection.split_and_pad_global_batch(sample, PART):
+                    total = accumulate(total, run["params"], train.x[part], train.y[part], part >= 0)
+                run["params"], run["state"] = apply(total, run["params"], run["state"])
+                progress.update()
+            run["accuracies"] = np.append(run["accuracies"], digits.accuracy(model, run["params"], test))
+            progress.set_postfix(accuracy=f"{run['accuracies'][-1]:.1%}")
+            save(checkpoint, run)
 
+    spent = [epsilon(rate, multiplier, (epoch + 1) * per_epoch, DELTA) for epoch in range(options.epochs)]
+    print(f"test accuracy {run['accuracies'][-1]:.1%} at epsilon = {spent[-1]:.2f}, delta = {DELTA}")
+    print(f"noise multiplier {multiplier:.3f}; {time.perf_counter() - start:.0f} s with {options.clipping}")
     figure, axis = plt.subplots(figsize=(6, 4), layout="constrained")
-    axis.plot(spent, accuracies, marker="o")
+    axis.plot(spent, run["accuracies"], marker=".")
     axis.set(
-        xlabel=f"ε at δ = {DELTA}", ylabel="held-out accuracy", title="DP-SGD on 4,000 MNIST digits, by epoch"
+        xlabel=f"ε at δ = {DELTA}",
+        ylabel="test accuracy",
+        title=f"DP-SGD on {len(train.x):,} images, by epoch",
     )
     digits.save(figure, options.out / "private_training.png")
 

@@ -158,8 +158,22 @@ def _convert(step: Step, operands: Sequence[Any], lift: Any) -> Networks:
 def _reshape(step: Step, operands: Sequence[Any], lift: Any) -> Networks:
     if step.primitive is lax.reshape_p and step.params["dimensions"] is not None:
         return None
-    networks = [linear.reshape(x, step.outputs[0].shape) for x in operands[0].networks]
-    return None if any(x is None for x in networks) else [x for x in networks if x]
+    return linear.every([linear.reshape(x, step.outputs[0].shape) for x in operands[0].networks])
+
+
+@rule(lax.slice_p, lax.pad_p)
+def _window(step: Step, operands: Sequence[Any], lift: Any) -> Networks:
+    if step.primitive is lax.slice_p:
+        starts, plain = step.params["start_indices"], set(step.params["strides"] or ()) <= {1}
+    else:
+        widths, fill = step.params["padding_config"], step.operands[1].constant
+        starts = [-low for low, _, _ in widths]
+        plain = not any(interior for _, _, interior in widths) and _is_known(fill) and fill == 0
+    return (
+        linear.every([linear.box_of(x, starts, step.outputs[0].shape) for x in operands[0].networks])
+        if plain
+        else None
+    )
 
 
 @rule(lax.transpose_p, lax.reduce_sum_p, lax.broadcast_in_dim_p)

@@ -7,6 +7,7 @@ parameter behind a step that this cannot read, such as a backward rule that is n
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import combinations_with_replacement
 from math import prod
 from typing import Any
 
@@ -54,14 +55,14 @@ class Derived:
         self._sources = [i for i in origins if infos[i].blocks]
         self.leaves = {}
         for i in behind:
-            blocks = [b for k in self._sources if i in origins[k] for b in infos[k].blocks]
-            self.leaves[i] = infos[i]._replace(
-                blocks=(derived_block(infos[i].shape, infos[i].dtype, blocks),)
-            )
+            if blocks := [b for k in self._sources if i in origins[k] for b in infos[k].blocks]:
+                whole = derived_block(infos[i].shape, infos[i].dtype, blocks)
+                self.leaves[i] = infos[i]._replace(blocks=(whole,))
         self.arrays: list[jax.Array] = []
         self.residuals: list[Any] | None = None
         if not behind:
             return
+        behind = list(self.leaves)
 
         def derive(moving: Sequence[jax.Array]) -> Any:
             given = dict(zip(behind, moving, strict=True))
@@ -90,7 +91,7 @@ class Derived:
 
     def pull_back(self, factors: dict[Index, Any], residuals: Sequence[Any] | None) -> dict[Index, Any]:
         """Replace the factors of derived weights by their parameters' gradients, networks or chunks."""
-        if residuals is None:
+        if residuals is None or not self.leaves:
             return factors
         m, blocks = len(jax.tree.leaves(factors)[0]), [info.blocks[0] for info in self.leaves.values()]
         own = max((b.arithmetic for b in blocks), key=lambda arithmetic: arithmetic.three_passes)
@@ -153,13 +154,9 @@ def _as_sum(info: LeafInfo, terms: Sequence[Sequence[block.Term]]) -> Sum | None
     if others or first.layout.size != prod(shape):
         return None
     unfolded: list[Any] = [term.as_product() if isinstance(term, Convolution) else term for term in terms[0]]
-    networks = [linear.reshape(linear.from_term(term, first.box), shape) for term in unfolded]
+    networks = linear.every([linear.reshape(linear.from_term(term, first.box), shape) for term in unfolded])
     held = sum(x.size // len(x) for x in jax.tree.leaves(unfolded))
-    return (
-        None
-        if any(x is None for x in networks)
-        else Sum([x for x in networks if x], held, first.positions * prod(shape))
-    )
+    return None if networks is None else Sum(networks, held, first.positions * prod(shape))
 
 
 def _lift(x: Any, m: int) -> Sum | None:
@@ -219,7 +216,7 @@ def _choose(x: Sum | None, planned: Block) -> Any:
     own, size = planned.arithmetic, planned.layout.size
     holds = sum(operand.size for n in x.networks for operand in n.operands if EXAMPLE in operand.labels)
     if size * EXAMPLE.size > holds and (aligned := linear.align(x.networks)):
-        cost = network.pairing_cost(aligned, own)
+        cost = network.pairing_cost(combinations_with_replacement(aligned, 2), own)
         if (
             cost.peak <= max(4 * holds, EXAMPLE.size * size // 8)
             and cost.multiplications <= 4 * (1 + len(aligned)) * EXAMPLE.size * x.work

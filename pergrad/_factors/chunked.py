@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.interpreters import ad
 
 from pergrad._core.numerics import shrink, widen
 from pergrad._core.shared import map_rows
@@ -37,17 +38,15 @@ class Chunked:
         return widen(self.form(self.data))
 
     def measured(self, arithmetic: Arithmetic, m: int) -> "Chunked":
-        count = self._count(m)
-        norms = lax.map(
-            lambda k: arithmetic.norm(_chunk(self, k, count).gradients(arithmetic)), jnp.arange(count)
+        return replace(
+            self, norm=map_chunks(lambda x: arithmetic.norm(x.gradients(arithmetic)), self, self._count(m))
         )
-        return replace(self, norm=norms.T.reshape(m))
 
     def total(self, weights: Weights) -> jax.Array:
         count, own = self._count(len(weights.coefficient)), weights.arithmetic
 
         def part(k: jax.Array) -> jax.Array:
-            term, c, keep = _chunk((self, weights.coefficient, weights.keep), k, count)
+            term, c, keep = chunk((self, weights.coefficient, weights.keep), k, count)
             formed = term.gradients(own)
             return (
                 Weights(own, c * shrink(own.norm(formed), term.norm).astype(c.dtype), keep)
@@ -55,16 +54,37 @@ class Chunked:
                 .sum(0)
             )
 
-        part, steps = jax.jit(part), jnp.arange(count)
-        return lax.scan(lambda done, k: (done + part(k), None), jnp.zeros_like(part(steps[0])), steps)[0]
+        return add_up(part, count)
 
     def _count(self, m: int) -> int:
-        most = max(1, min(_ELEMENTS // max(self.width, prod(self.box.shape)), m // 8))
-        return m // next(size for size in range(most, 0, -1) if m % size == 0)
+        return chunk_count(m, min(_ELEMENTS // max(self.width, prod(self.box.shape)), m // 8))
 
 
-def _chunk(tree: Any, k: jax.Array, count: int) -> Any:
-    """The examples k, k + count, and so on."""
+def chunk_count(total: int, most: int) -> int:
+    """The fewest equal chunks of `total` things with up to `most` in each, or else one."""
+    return total // next(size for size in range(max(min(most, total), 1), 0, -1) if total % size == 0)
+
+
+def add_up(part: Callable[[jax.Array], jax.Array], count: int) -> jax.Array:
+    """`Σ_k part(k)`, one at a time. Its derivative keeps no part's intermediates either."""
+    part, steps = jax.checkpoint(part, prevent_cse=False), jnp.arange(count, dtype=jnp.int32)
+    return lax.scan(
+        lambda done, k: (done + part(k), None),
+        ad.zeros_like_aval(*jax.make_jaxpr(part)(steps[0]).out_avals),
+        steps,
+    )[0]
+
+
+def map_chunks(function: Callable[[Any], jax.Array], tree: Any, count: int) -> jax.Array:
+    """`function(tree)`, where that treats each example apart, in `count` chunks."""
+    if count == 1:
+        return function(tree)
+    rows = lax.map(lambda k: function(chunk(tree, k, count)), jnp.arange(count, dtype=jnp.int32))
+    return jnp.moveaxis(rows, 0, 1).reshape(-1, *rows.shape[2:])
+
+
+def chunk(tree: Any, k: jax.Array, count: int) -> Any:
+    """The examples k, k + count, and so on. Each device of a sharded batch then has a share."""
     return map_rows(
         lambda x: lax.dynamic_index_in_dim(x.reshape(len(x) // count, count, *x.shape[1:]), k, 1, False), tree
     )

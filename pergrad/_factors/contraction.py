@@ -20,8 +20,8 @@ class Label(NamedTuple):
     size: int
 
 
-EXAMPLE = Label(-1, 64)
-"""Its size stands for any batch's, so that no method depends on that."""
+EXAMPLE, OTHER = Label(-1, 64), Label(-2, 64)
+"""The examples of a batch, and of a second one. The size stands for any, so that no method depends on it."""
 
 
 class Operand(NamedTuple):
@@ -87,7 +87,7 @@ class Contraction:
 
     def _multiply(self, a: Operand, b: Operand, labels: tuple[Label, ...]) -> Operand:
         summed = {*a.labels, *b.labels} - {*labels}
-        self.peak = max(self.peak, size(labels) * (EXAMPLE in labels))
+        self.peak = max(self.peak, size(labels) * (EXAMPLE in labels or OTHER in labels))
         self.multiplications += size({*a.labels, *b.labels})
         self.lengths += [size(summed)] * bool(summed and {*a.labels} != {*b.labels})
         if a.array is None:
@@ -119,7 +119,7 @@ class Contraction:
 
 
 def _example_first(labels: Sequence[Label]) -> tuple[Label, ...]:
-    return tuple(sorted(dict.fromkeys(labels), key=lambda label: label != EXAMPLE))
+    return tuple(sorted(dict.fromkeys(labels), key=lambda label: (label != EXAMPLE, label != OTHER)))
 
 
 def _sum_to(x: Operand, labels: tuple[Label, ...]) -> Operand:

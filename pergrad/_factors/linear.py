@@ -1,13 +1,15 @@
 """Linear maps on networks. Each changes labels, or adds an array that all examples share."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import accumulate, count
 from math import prod
 from operator import mul
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from pergrad._core.layout import Shape
 from pergrad._core.numerics import common_dtype, widen
@@ -20,14 +22,17 @@ from pergrad._factors.network import Axes, Network
 from pergrad._factors.product import Product
 
 
-def from_term(term: Product | Lookup | Formed, box: Box) -> Network:
-    """A term of a block that fills `box`."""
+def from_term(term: Product | Lookup | Formed, box: Box, loops: Shape = ()) -> Network:
+    """A term of a block that fills `box`. A stack's `loops` become the first axes."""
     dims = [Label(dim, n) for dim, n in enumerate(box.shape)]
+    layers = [Label(len(dims) + 1 + i, n) for i, n in enumerate(loops)]
 
     def own(x: jax.Array, spanned: Sequence[int], one_hot: Label | None = None) -> Operand:
         x = x if one_hot else extend(widen(x), spanned, term.box, box)
-        positions = [Label(len(dims), n) for n in x.shape[1 : x.ndim - len(spanned)]]
-        labels = [label for label in (*positions, *(dims[dim] for dim in spanned)) if label.size != 1]
+        positions = [Label(len(dims), n) for n in x.shape[1 + len(loops) : x.ndim - len(spanned)]]
+        labels = [
+            label for label in (*layers, *positions, *(dims[dim] for dim in spanned)) if label.size != 1
+        ]
         return Operand(x.reshape(len(x), *(label.size for label in labels)), (EXAMPLE, *labels), one_hot)
 
     if isinstance(term, Product):
@@ -42,7 +47,7 @@ def from_term(term: Product | Lookup | Formed, box: Box) -> Network:
             operands.append(own(digit + term.box.start[dim], [], dims[dim]))
     else:
         operands = [own(term.values, range(len(dims)))]
-    return Network.of(operands, tuple((label,) * (label.size != 1) for label in dims))
+    return Network.of(operands, tuple((label,) * (label.size != 1) for label in layers + dims))
 
 
 def from_array(values: jax.Array) -> Network:
@@ -51,9 +56,15 @@ def from_array(values: jax.Array) -> Network:
     return from_term(Formed(values, box), box)
 
 
-def _fresh(network: Network) -> "count[int]":
+def every(networks: Sequence[Network | None]) -> list[Network] | None:
+    """All of them, or None if a map could not make one."""
+    made = [network for network in networks if network is not None]
+    return made if len(made) == len(networks) else None
+
+
+def _fresh(network: Network) -> Iterator[int]:
     labels = [*network.labels, *(k for own, one_hot in network.formats for k in (*own, one_hot) if k)]
-    return count(1 + max(label.number for label in labels))
+    return itertools.count(1 + max(label.number for label in labels))
 
 
 def reshape(network: Network, shape: Shape) -> Network | None:
@@ -119,6 +130,46 @@ def multiply(network: Network, shared: jax.Array, axes: Sequence[int]) -> Networ
     return Network.of([*operands, new._replace(array=widen(new.array))], network.axes)
 
 
+def window(network: Network, axis: int, start: Any, count: int) -> Network | None:
+    """`count` elements of an axis from `start` on, with zeros beyond its ends. A traced start stays within.
+
+    None for an axis that is merged from several labels.
+    """
+    if len(network.axes[axis]) > 1:
+        return None
+    numbers = _fresh(network)
+    (old,), new = network.axes[axis] or (Label(next(numbers), 1),), Label(next(numbers), count)
+    operands = network.operands
+    if not any(old in (*x.labels, x.one_hot) for x in operands):
+        operands.append(Operand(jnp.ones(old.size, jnp.float32), (old,)))
+    cut = []
+    for x in operands:
+        if x.one_hot == old:
+            index = x.array - start
+            cut += [Operand(((index >= 0) & (index < count)).astype(jnp.float32), x.labels)]
+            cut += [Operand(jnp.clip(index, 0, count - 1), x.labels, new)] * (count != 1)
+        elif old in x.labels:
+            i = x.labels.index(old)
+            if isinstance(start, int):
+                widths = [(-start, start + count - old.size, 0) if k == old else (0, 0, 0) for k in x.labels]
+                array = lax.pad(x.array, jnp.zeros((), x.array.dtype), widths)
+            else:
+                array = lax.dynamic_slice_in_dim(x.array, start, count, i)
+            labels = (*x.labels[:i], *[new] * (count != 1), *x.labels[i + 1 :])
+            cut.append(Operand(array.squeeze([i] * (count == 1)), labels, x.one_hot))
+        else:
+            cut.append(x)
+    return Network.of(cut, (*network.axes[:axis], (new,) * (count != 1), *network.axes[axis + 1 :]))
+
+
+def box_of(network: Network | None, starts: Sequence[int], shape: Shape) -> Network | None:
+    """A `window` along every axis: a slice, or with negative starts a pad."""
+    for axis, (start, count) in enumerate(zip(starts, shape, strict=True)):
+        if network is not None and (start, count) != (0, network.box.shape[axis]):
+            network = window(network, axis, int(start), count) if count else None
+    return network
+
+
 def conjugate(network: Network) -> Network:
     return Network.of(
         [x._replace(array=x.array.conj()) if jnp.iscomplexobj(x.array) else x for x in network.operands],
@@ -159,7 +210,7 @@ def merge(networks: Sequence[Network]) -> list[Network]:
 
 def align(networks: Sequence[Network]) -> list[Network] | None:
     """Give networks of one shape the same `axes`, or None if they cut it at unrelated places."""
-    cuts = sorted({1, *(n for x in networks for n in accumulate((k.size for k in x.labels), mul))})
+    cuts = sorted({1, *(n for x in networks for n in itertools.accumulate((k.size for k in x.labels), mul))})
     sizes = tuple(b // a for a, b in zip(cuts, cuts[1:], strict=False))
     if prod(sizes) != cuts[-1]:
         return None
@@ -179,4 +230,4 @@ def align(networks: Sequence[Network]) -> list[Network] | None:
         ]
         axes: Axes = tuple((label,) for label in common)
         aligned.append(reshape(Network.of(operands, axes), network.box.shape))
-    return [network for network in aligned if network is not None]
+    return every(aligned)

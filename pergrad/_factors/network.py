@@ -4,7 +4,7 @@ Pulling a layer's factors back through a linear map gives terms of this kind, wh
 product of two is one more, so a single contraction finds every closed form.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import combinations_with_replacement
@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 
 from pergrad._core.layout import Shape
-from pergrad._core.numerics import all_zero, real_dtype
+from pergrad._core.numerics import all_zero, common_dtype, real_dtype
 from pergrad._core.shared import Shared
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors import gram
 from pergrad._factors.boxes import Box
-from pergrad._factors.contraction import EXAMPLE, Contraction, Label, Operand, size
+from pergrad._factors.contraction import EXAMPLE, OTHER, Contraction, Label, Operand, size
 from pergrad._factors.weights import Weights
 
 Axes = tuple[tuple[Label, ...], ...]
@@ -75,11 +75,18 @@ class Network:
     def gradients(self, arithmetic: Arithmetic) -> jax.Array:
         return _form(Contraction(arithmetic), self.operands, [EXAMPLE, *self.labels], self.box.shape)
 
-    def total(self, weights: Weights) -> jax.Array:
+    def weighted(self, weights: Weights) -> "Network":
         operands = self.map(weights.mask).operands
         smallest = min((i for i, x in enumerate(operands) if _is_own(x)), key=lambda i: operands[i].size)
         operands[smallest] = operands[smallest]._replace(array=weights.scale(operands[smallest].array))
-        return _form(Contraction(weights.arithmetic, in_parts=False), operands, self.labels, self.box.shape)
+        return Network.of(operands, self.axes)
+
+    def summed(self, arithmetic: Arithmetic) -> jax.Array:
+        """Over the examples."""
+        return _form(Contraction(arithmetic, in_parts=False), self.operands, self.labels, self.box.shape)
+
+    def total(self, weights: Weights) -> jax.Array:
+        return self.weighted(weights).summed(weights.arithmetic)
 
 
 def _is_own(x: Operand) -> bool:
@@ -128,23 +135,37 @@ def estimate(networks: Sequence[Network], arithmetic: Arithmetic) -> tuple[gram.
     return gram.add(terms), max(lengths, key=lambda each: arithmetic.relative_error(each, jnp.float32))
 
 
-def pairing_cost(networks: Sequence[Network], arithmetic: Arithmetic) -> Contraction:
-    """What `estimate` takes."""
+def inner_products(a: Sequence[Network], b: Sequence[Network], arithmetic: Arithmetic) -> jax.Array:
+    """`[m, n]`, for two sums of networks with the same `axes`. `estimate` is the diagonal of this."""
+    pairs = (_pair(Contraction(arithmetic), x.operands, y.operands, x.labels, OTHER) for x in a for y in b)
+    terms = [count * product.spread([EXAMPLE, OTHER]).real for (product,), count in pairs]
+    return reduce(jnp.add, (x.astype(common_dtype(*terms)) for x in terms))
+
+
+def pairing_cost(
+    pairs: Iterable[tuple[Network, Network]], arithmetic: Arithmetic, second: Label = EXAMPLE
+) -> Contraction:
+    """What `estimate` takes, or with `OTHER` what `inner_products` does."""
     contract = Contraction(arithmetic)
-    for pair in combinations_with_replacement(networks, 2):
+    for pair in pairs:
         a, b = ([x._replace(array=None) for x in network.operands] for network in pair)
-        _pair(contract, a, b, pair[0].labels)
+        _pair(contract, a, b, pair[0].labels, second)
     return contract
 
 
 def _pair(
-    contract: Contraction, a: list[Operand], b: list[Operand], labels: list[Label]
+    contract: Contraction, a: list[Operand], b: list[Operand], labels: list[Label], second: Label = EXAMPLE
 ) -> tuple[list[Operand], int]:
-    """`⟨a, b⟩` with the positions of both left open, and how many times a broadcast repeats it."""
+    """`⟨a, b⟩` and how many times a broadcast repeats it. `second` labels the examples of b.
+
+    Within one batch the positions of both are left open, for the magnitude.
+    """
     top = 1 + max(k.number for x in a + b for k in (*x.labels, *labels))
 
     def apart(label: Label) -> Label:
-        return label if label == EXAMPLE or label in labels else label._replace(number=label.number + top)
+        if label == EXAMPLE:
+            return second
+        return label if label in labels else label._replace(number=label.number + top)
 
     b = [
         Operand(
@@ -154,9 +175,11 @@ def _pair(
         )
         for x in b
     ]
-    own = [k for x in a + b if EXAMPLE in x.labels for k in x.labels if k not in labels]
+    own = [k for x in a + b if EXAMPLE in x.labels and second == EXAMPLE for k in x.labels if k not in labels]
     present = {k for x in a + b for k in (*x.labels, x.one_hot)}
-    return contract(a + b, {EXAMPLE, *(k for k in own if own.count(k) > 1)}), size({*labels} - present)
+    return contract(a + b, {EXAMPLE, second, *(k for k in own if own.count(k) > 1)}), size(
+        {*labels} - present
+    )
 
 
 def _largest(network: Network) -> jax.Array:

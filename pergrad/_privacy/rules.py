@@ -147,6 +147,11 @@ def check_scalar(value: Any, what: str, *, positive: bool = False) -> Any:
     return value
 
 
+def check_share(value: Any, what: str) -> None:
+    if not isinstance(check_scalar(value, what), jax.core.Tracer) and np.asarray(value) > 1:
+        raise ValueError(f"{what} is {value}. Pass a number from 0 to 1.")
+
+
 def check_rule(rule: Any, caller: str) -> None:
     if rule in (clip, clip_per_layer, normalize) if callable(rule) else True:
         raise TypeError(

@@ -96,6 +96,8 @@ def split(program: Body, leaves: Sequence[Value], pinned: set[Step]) -> Derivati
     """Make the derived weights inputs of `program`, in place. The steps in `pinned` stay in it."""
     derivation = Derivation(leaves)
     moving = flow.learned(program, leaves) & flow.differentiated(program, program.outputs[0])
+    # The last step stays too, so that a loss of the parameters alone has a site.
+    pinned = pinned | {step for step in program.steps if program.outputs[0] in step.outputs}
     search = _Search(
         derivation, moving, pinned, set(leaves), {v: frozenset([i]) for i, v in enumerate(leaves)}
     )

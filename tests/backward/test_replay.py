@@ -103,7 +103,7 @@ def test_an_untaken_branch_leaks_no_nan():
     check(loss, params, normal(3, 8, 4), expect={"first": "outer", "w": "outer"})
 
 
-def test_stacks_of_tables_kernels_and_weights_without_a_rule():
+def test_stacks_of_tables_kernels_and_functions_of_a_weight():
     def loss(p, h, tokens):
         def step(h, p):
             h = lax.conv_general_dilated(
@@ -115,7 +115,7 @@ def test_stacks_of_tables_kernels_and_weights_without_a_rule():
 
     shapes = {"table": (30, 16), "kernel": (3, 16, 16), "other": (16, 16), "narrow": (16, 2), "bias": (16,)}
     params = {name: weight(i, 3, *shape) for i, (name, shape) in enumerate(shapes.items())}
-    expect = {"table": "embedding", "kernel": "gram", "other": "direct", "narrow": "direct", "bias": "direct"}
+    expect = {"table": "embedding", "kernel": "gram", "other": "gram", "narrow": "direct", "bias": "direct"}
     check(loss, params, normal(5, 4, 3, 16), ids(6, 30, 4, 3), expect=expect)
 
 

@@ -46,3 +46,17 @@ def test_extreme_norms(norms, weights):
 def test_bad_input(norms, n, message):
     with pytest.raises(ValueError, match=message):
         pergrad.importance_sample(KEYS[0], np.array(norms), n)
+
+
+@pytest.mark.parametrize("uniform", [0.3, 1.0])
+def test_a_uniform_share(uniform):
+    norms = np.float32([0, 1, 3, 6])
+    p = (1 - uniform) * norms / 10 + uniform / 4
+    indices, weights = jax.jit(lambda u: pergrad.importance_sample(KEYS[0], norms, 50_000, uniform=u))(
+        uniform
+    )
+    np.testing.assert_allclose(np.bincount(indices) / 50_000, p, atol=0.007)
+    np.testing.assert_allclose(weights, 1 / (50_000 * 4 * p[indices]), rtol=1e-5)
+    assert 1 not in pergrad.importance_sample(KEYS[0], np.float32([1, np.nan]), 99, uniform=uniform)[0]
+    with pytest.raises(ValueError, match="uniform is 2"):
+        pergrad.importance_sample(KEYS[0], norms, 1, uniform=2)

@@ -303,3 +303,5 @@ def test_a_loss_that_ignores_its_parameters_or_its_examples():
     assert total_norm(pergrad.grad(lambda w, x: x.sum(), pergrad.clip(1.0))(W, X)[0]) == 0
     check(lambda w, x: jnp.sin(jnp.ones(6) @ w).sum(), W, X, expect="outer")
     check(lambda w, x: w, jnp.asarray(2.0), X, expect="direct")
+    check(lambda w, x: (w**2).sum(), W, X, expect="gram")
+    check(lambda w, x: (x[:, :0] @ jnp.sin(w)[:0]).sum(), W, X, expect="none")

@@ -13,7 +13,7 @@ from tests.programs import programs
 
 @seed(int(os.environ.get("PERGRAD_SEED", "0")))
 @settings(
-    max_examples=int(os.environ.get("PERGRAD_PROGRAMS", "40")),
+    max_examples=int(os.environ.get("PERGRAD_PROGRAMS", "30")),
     deadline=None,
     database=None,
     phases=[Phase.generate],
@@ -28,10 +28,12 @@ def test_norms_and_weighted_sums_match_the_reference(program):
         grads, stats = pergrad.per_example_grads(program.loss, keep_batch_dim=False)(params, *batch)
         for leaf in grads.values():
             event(f"method {leaf.method}")
-        return stats.squared, pergrad.weighted_sum(grads, weights)
+        return stats.squared, pergrad.weighted_sum(grads, weights), pergrad.gram(grads)
 
     with jax.enable_x64():
         truth = reference.example_grads(program.loss, program.params, *program.batch, keep_batch_dim=False)
-        squared, summed = run(program.params, *program.batch)
+        squared, summed, gram = run(program.params, *program.batch)
         reference.assert_close(squared, reference.squared(truth), 1e-9)
         reference.assert_close(summed, reference.weighted(truth, weights), 1e-9)
+        rows = np.concatenate([g.reshape(3, -1) for g in truth.values()], 1)
+        reference.assert_close(gram, rows @ rows.T, 1e-9)

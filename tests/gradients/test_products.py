@@ -1,0 +1,172 @@
+"""Inner products, second moments and sketches."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import P, lax
+
+import pergrad
+from tests import reference
+from tests.backward.test_pull_back import idiom
+from tests.factors.test_repair import SCORES, W, pairs
+from tests.models import every_method
+from tests.reference import assert_close, memory, normal, weight, wide
+
+KEY = jax.random.key(0)
+
+
+def odd_layouts(m):
+    def loss(p, x):
+        h = lax.scan(
+            lambda h, w: (jnp.tanh(h @ w), None), x + p["positions"][: x.shape[1]], p["stack"][::-1]
+        )[0]
+        h = lax.scan(lambda h, w: (h + jnp.sin(h.mean(1) @ w)[:, None], None), h, p["once"])[0]
+        return jnp.sin(h @ p["flat"][5:133].reshape(16, 8) @ p["rows"][2:10] * p["scalar"]).sum()
+
+    shapes = {
+        "positions": (9, 16),
+        "stack": (2, 16, 16),
+        "once": (2, 16, 16),
+        "flat": (150,),
+        "rows": (12, 20),
+        "unused": (3, 3),
+    }
+    return (
+        loss,
+        {name: weight(0, *shape) for name, shape in shapes.items()} | {"scalar": jnp.float32(2)},
+        normal(1, m, 3, 16),
+    )
+
+
+def complex_weights(m):
+    loss, params, batch, _ = every_method(m)
+    return loss, jax.tree.map(lambda x: x + 0.2j * jnp.flip(x), params), batch
+
+
+MODELS = {
+    "every method": lambda m: every_method(m)[:3],
+    "odd layouts": odd_layouts,
+    "complex weights": complex_weights,
+    **{
+        name: lambda m, name=name: idiom(name, m)[:4]
+        for name in ("DoRA", "normalised tied table", "counted loop", "complex")
+    },
+}
+
+
+def rows(tree):
+    return np.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(tree)], 1)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_against_the_reference(name):
+    loss, params, *batch = MODELS[name](4)
+    weights, shorter = np.float32([2, 0, -0.5, 1]), jax.tree.map(lambda x: x[:3, :1], batch)
+    truth = jax.tree.map(
+        lambda g: np.einsum("m,m...->m...", weights, g), reference.example_grads(loss, params, *batch)
+    )
+    other = reference.example_grads(loss, params, *shorter)
+    direction = jax.tree.map(lambda x: jnp.cos(9 * x), params)
+    broken = jax.tree.map(lambda x: x.at[1].set(np.nan) if x.dtype == jnp.float32 else x, batch)
+
+    @jax.jit
+    def run(params, plain):
+        a, _ = pergrad.per_example_grads(loss)(params, *broken, example_weights=weights)
+        b, _ = pergrad.per_example_grads(loss)(params, *shorter)
+        sketches = pergrad.project(a, KEY, 50), pergrad.project(plain, KEY, 50)
+        return (
+            pergrad.dot(a, direction),
+            pergrad.gram(a, b),
+            pergrad.gram(a, plain),
+            pergrad.sum_of_squares(a),
+            sketches,
+        )
+
+    along, across, within, squares, sketches = run(params, jax.tree.map(jnp.asarray, truth))
+    assert_close(along, (rows(truth) @ rows(jax.tree.map(lambda x: wide(x)[None], direction))[0].conj()).real)
+    assert_close(across, (rows(truth) @ rows(other).conj().T).real)
+    assert_close(within, (rows(truth) @ rows(truth).conj().T).real)
+    assert_close(squares, jax.tree.map(lambda g: (abs(g) ** 2).sum(0), truth))
+    assert_close(*sketches)
+
+
+@pytest.mark.parametrize("size", [1, 7, 64, 5000])
+def test_a_sketch_is_unbiased(size):
+    # Flat leaves, which a sketch without signs of its own for each would add up.
+    grads = {
+        "a": normal(0, 2, 12, 9) + 1,
+        "b": jnp.ones((2, 70)),
+        "c": jnp.ones((2, 3, 3, 4)),
+        "d": normal(1, 2, 20) * (1 + 2j),
+    }
+    sketches = jax.vmap(lambda key: pergrad.project(grads, key, size))(jax.random.split(KEY, 3000))
+    estimates, truth = (
+        np.einsum("kis,kjs->kij", sketches, sketches),
+        (rows(grads) @ rows(grads).conj().T).real,
+    )
+    assert np.all(abs(estimates.mean(0) - truth) <= 4 * estimates.std(0) / np.sqrt(3000) + 1e-4 * truth)
+    assert estimates[:, 0, 0].std() <= 3 * truth[0, 0] / min(size, 64) ** 0.25
+
+
+def test_cancelling_and_extreme_examples():
+    x, truth = pairs([1.0, 1e-3, 1e-2])
+    grads, stats = pergrad.per_example_grads(SCORES["one site"])(W, x)
+    np.testing.assert_allclose(np.diag(pergrad.gram(grads)), reference.norms(truth) ** 2, rtol=1e-3)
+    x, z = 1e24 * normal(0, 2, 8), 1e-24 * normal(1, 2, 8)
+    grads, stats = pergrad.per_example_grads(lambda w, x, z: (x @ w * z).sum())(jnp.zeros((8, 8)), x, z)
+    assert_close(np.diag(pergrad.gram(grads)), stats.norm**2)
+    assert_close(pergrad.sum_of_squares(grads), (wide(x) ** 2).T @ wide(z) ** 2)
+
+
+FOUR = {
+    "dot": pergrad.dot,
+    "gram": lambda grads, params: pergrad.gram(grads),
+    "sum_of_squares": lambda grads, params: pergrad.sum_of_squares(grads),
+    "project": lambda grads, params: pergrad.project(grads, KEY, 256),
+}
+
+
+@pytest.mark.parametrize("name", FOUR)
+@pytest.mark.parametrize(("rows", "masked"), [(1, False), (16, False), (16, True)])
+def test_no_gradient_is_held_for_each_example(name, rows, masked):
+    def run(w, x):
+        grads, _ = pergrad.per_example_grads(lambda w, x: jnp.sin(x @ (jnp.tanh(w) if masked else w)).sum())(
+            w, x
+        )
+        return FOUR[name](grads, w)
+
+    w = jnp.zeros((512, 512))
+    assert memory(run, w, jnp.zeros((128, rows, 512))) < 48 * w.nbytes
+
+
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_sharded_examples(kind):
+    loss, params, batch, _ = every_method(8)
+
+    def run(params, batch):
+        grads, _ = pergrad.per_example_grads(loss)(params, batch)
+        return [function(grads, params) for function in FOUR.values()]
+
+    plain = jax.tree.map(jnp.float32, reference.example_grads(loss, params, batch))
+    expected = jax.jit(lambda plain: [function(plain, params) for function in FOUR.values()])(plain)
+    with jax.set_mesh(jax.make_mesh((4,), ("data",), (kind,))):
+        assert_close(jax.jit(run)(jax.device_put(params, P()), jax.device_put(batch, P("data"))), expected)
+
+
+def test_an_empty_batch_a_bad_example_and_bad_input():
+    factored, w = pergrad.per_example_grads(lambda w, x: (x @ w).sum()), weight(0, 4, 3)
+    empty, bad = factored(w, jnp.zeros((0, 4)))[0], factored(w, jnp.ones((2, 4)).at[0, 0].set(np.nan))[0]
+    assert [f(empty, w).shape for f in FOUR.values()] == [(0,), (0, 0), (4, 3), (0, 256)]
+    assert (
+        np.isnan(pergrad.dot(bad, w)).tolist()
+        == np.isnan(np.diag(pergrad.gram(bad))).tolist()
+        == [True, False]
+    )
+    for call, message in [
+        (lambda: pergrad.dot(bad, w.T), r"shape \(4, 3\)"),
+        (lambda: pergrad.gram(bad, jnp.ones((2, 5))), "different parameters"),
+        (lambda: pergrad.project(bad, KEY, 0), "size is 0"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

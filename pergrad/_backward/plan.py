@@ -8,7 +8,8 @@ from typing import NamedTuple
 from jax import lax
 
 from pergrad._core.layout import contiguous
-from pergrad._core.uses import Gather
+from pergrad._core.uses import Conv, Gather
+from pergrad._devices.cpu import Load
 from pergrad._factors.methods import Block, Goal, plan_block, regions, whole_block
 from pergrad._tracing.follow import Site
 from pergrad._tracing.program import Step, Value
@@ -105,8 +106,7 @@ def _common_loops(sources: Sequence[tuple[Site, int]]) -> tuple[Step, ...]:
     return loops
 
 
-def rows_and_bytes(sites: Sequence[Site], leaves: Sequence[Value]) -> tuple[float, int]:
-    """The rows that one example puts through the average weight, and the bytes of all the results."""
+def load_of(sites: Sequence[Site], leaves: Sequence[Value]) -> Load:
     uses = [s.use(piece) for s in sites for piece in s.pieces if not isinstance(s.formula.op, Gather)]
     weights = max(sum(use.layout.size for use in uses), sum(prod(x.shape) for x in leaves), 1)
     results = sum(
@@ -115,4 +115,12 @@ def rows_and_bytes(sites: Sequence[Site], leaves: Sequence[Value]) -> tuple[floa
         for x in site.step.outputs
         if x.is_array
     )
-    return sum(use.positions * use.layout.size for use in uses) / weights, results
+    patches = sum(
+        use.positions
+        * use.layout.size
+        // use.op.kernel_shape[use.op.dimension_numbers.rhs_spec[0]]
+        * use.dtype.itemsize
+        for use in uses
+        if isinstance(use.op, Conv)
+    )
+    return Load(sum(use.positions * use.layout.size for use in uses) / weights, results, patches)

@@ -7,6 +7,7 @@ them at every call.
 
 from collections.abc import Sequence
 from math import ceil
+from typing import NamedTuple
 
 import jax
 
@@ -16,20 +17,41 @@ _LONG = 96
 """The least number of rows for each weight that makes an example long."""
 _ROWS, _BYTES = 384, 2**24
 """A microbatch has at least this many rows for each weight, and bytes of activations."""
+_HEAP = 2**25 * 2 // 3
+"""glibc maps fresh pages for more than 32 MiB, of which results and patches make about two thirds."""
 
 
 def is_default() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def microbatch(m: int, rows: float, result_bytes: int, arrays: Sequence[jax.Array]) -> int | None:
-    """The size of a microbatch, or None for the whole batch of m.
+class Load(NamedTuple):
+    """What one example asks of the sites.
 
-    One example puts `rows` through the average weight, whose results take `result_bytes` in all.
+    Attributes:
+      rows: how many it puts through the average weight.
+      results: the bytes of their results.
+      patches: the bytes of their convolutions' patches.
     """
+
+    rows: float
+    results: int
+    patches: int
+
+
+def microbatch(m: int, load: Load, arrays: Sequence[jax.Array], keeps_factors: bool) -> int | None:
+    """The size of a microbatch, or None for the whole batch of m."""
     # An eager call would compile the loop anew each time.
     traced = any(isinstance(x, jax.core.Tracer) for x in arrays)
-    if not (traced and is_default() and sharding.one_device(*arrays)) or rows < _LONG:
+    if not (traced and is_default() and sharding.one_device(*arrays)):
         return None
-    least = ceil(max(_ROWS / rows, _BYTES / max(result_bytes, 1)))
-    return next((size for size in range(least, m) if 32 * (-m % size) <= m), None)
+    if load.rows >= _LONG:
+        least = ceil(max(_ROWS / load.rows, _BYTES / max(load.results, 1)))
+        return next((size for size in range(least, m) if 32 * (-m % size) <= m), None)
+    # Halves pay if they bring the temporaries back within the heap. Factors that are kept stay as large.
+    freed = not keeps_factors or load.patches > load.results
+    return (
+        m // 2
+        if freed and m >= 64 and m % 2 == 0 and 1 < m * (load.results + load.patches) / _HEAP <= 2
+        else None
+    )

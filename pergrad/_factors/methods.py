@@ -142,7 +142,9 @@ def _choose(
     pairing = gram.cost(list(rows.items()), lookup)
     forming = sum(t * prod(spans.box.shape) for spans, t in rows.items())
     if own.on_cpu:
-        return "gram" if pairing < forming else "direct", positions
+        # A formed gradient serves the sum too. A few rows make too thin a product to gain by that.
+        share = 2 / 3 if goal.sums and positions >= 16 else 1
+        return "gram" if pairing < share * forming else "direct", positions
 
     # An accelerator's time is the longer of a kernel's products and its traffic, here both in products.
     byte, width = own.products_per_byte, 4 if own.half is None else 2

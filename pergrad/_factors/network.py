@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from pergrad._core.layout import Shape
-from pergrad._core.numerics import all_zero, common_dtype, real_dtype
+from pergrad._core.numerics import abs_squared, all_zero, common_dtype, real_dtype
 from pergrad._core.shared import Shared
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors import gram
@@ -184,11 +184,10 @@ def _pair(
 
 def _largest(network: Network) -> jax.Array:
     """`[m]`: how much the factors can magnify an entry of one of them."""
-    peaks = (
-        abs(jax.lax.stop_gradient(x.array))
-        .max(range(EXAMPLE in x.labels, len(x.labels)), initial=1)
-        .astype(jnp.float32)
+    arrays = (
+        x._replace(array=abs_squared(jax.lax.stop_gradient(x.array)))
         for x in network.operands
-        if x.one_hot is None
+        if not x.one_hot
     )
-    return reduce(jnp.multiply, peaks)
+    squares = (x.array.sum(range(EXAMPLE in x.labels, len(x.labels))).astype(jnp.float32) for x in arrays)
+    return reduce(jnp.multiply, (jnp.sqrt(jnp.maximum(x, 1)) for x in squares))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh
 
-from pergrad._backward.plan import rows_and_bytes
+from pergrad._backward.plan import load_of
 from pergrad._backward.run import Backward
 from pergrad._core.trial import trial
 from pergrad._devices import cpu, meshes, sharding
@@ -148,8 +148,8 @@ class Transform:
         size = self.microbatch_size
         # What examples share cannot be stacked over microbatches, as factors that leave the call are.
         if size is None and self.may_split and not (self.keeps_factors and backward.derived.leaves):
-            load = rows_and_bytes(backward.sites, backward.traced.leaves)
-            size = cpu.microbatch(batch.size, *load, [*params.leaves, *columns])
+            load = load_of(backward.sites, backward.traced.leaves)
+            size = cpu.microbatch(batch.size, load, [*params.leaves, *columns], self.keeps_factors)
         size = min(size or batch.size, batch.size)
         costs.warn_of_size(backward, params.paths, size, self.name, self._warned)
         return Call(params, columns, weights, backward, size, *home)

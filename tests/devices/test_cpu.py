@@ -66,6 +66,21 @@ def test_examples_that_need_a_batch_to_fill_a_product_are_not_split(name):
     assert automatic == whole
 
 
+def test_a_batch_just_too_large_for_the_heap_runs_in_halves():
+    loss, *args = workloads.small_cnn(abstract=True)
+    halves, whole = (memory(pergrad.grad(loss, RULE, microbatch_size=size), *args) for size in (128, 256))
+    assert memory(pergrad.grad(loss, RULE), *args) == halves < whole
+
+
+def test_a_sum_switches_to_the_direct_method_sooner_than_norms_do():
+    def loss(w, x):
+        return jnp.sin(x @ w).sum()
+
+    w, x = jnp.zeros((512, 512)), jnp.zeros((2, 200, 512))
+    assert [reference.methods(loss, w, x[:, :t])[""] for t in (170, 171)] == ["gram", "direct"]
+    assert "2x200x200" in jax.jit(pergrad.grad_norms(loss)).lower(w, x).as_text()
+
+
 def test_a_users_rule_sees_the_whole_batch(everything_is_long):
     seen = []
 

@@ -45,17 +45,15 @@ def main() -> None:
     if not on_cpu:
         add(table(accelerator.HEADER, [accelerator.row(name) for name in tqdm(options.only, desc="models")]))
         return
-    results, widths = {}, {}
     if names := [name for name in MODELS if name in options.only]:
         results = {name: models.run(name) for name in tqdm(names, desc="models")}
         add(models.report(results))
+        chart.save(results, options.out / "benchmarks.png")
     if "beyond_norms" in options.only:
         add(beyond_norms.report())
     if "growth" in options.only:
         widths = {width: growth.at_width(width) for width in tqdm(growth.WIDTHS, desc="widths")}
         add(growth.report(widths))
-    if results:
-        chart.save(results, widths, options.out / "benchmarks.png")
     if "opacus" in options.only and importlib.util.find_spec("opacus") is None:
         add('Opacus was not measured: install it with pip install ".[opacus]".')
     elif "opacus" in options.only:

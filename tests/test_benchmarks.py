@@ -21,6 +21,7 @@ def test_every_contender_agrees_and_is_reported(monkeypatch, tmp_path):
     assert (tmp_path / "benchmarks.png").exists()
 
 
+@pytest.mark.slow
 def test_an_accelerator_times_its_own_models(monkeypatch, tmp_path):
     monkeypatch.setitem(
         accelerator_workloads.ALL, "gpt2_large", partial(accelerator_workloads.gpt, 2, 4, 64, 1)

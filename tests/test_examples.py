@@ -74,6 +74,7 @@ def train_privately(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_private_training_resumes_where_it_stopped(train_privately, monkeypatch):
     printed, whole = train_privately("whole")
     assert float(re.search(r"accuracy ([\d.]+)% at epsilon = 8.00", printed)[1]) > 40

@@ -1,7 +1,6 @@
 """Draw each batch by the norms that earlier steps left, and time that beside uniform sampling."""
 
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,46 +14,47 @@ from tqdm import tqdm
 
 import pergrad
 
-BATCH, EVERY, UNIFORM, CAP = 32, 25, 0.2, 10.0
-RATES = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
+BATCH, AHEAD, EVERY, UNIFORM, CAP = 32, 5, 25, 0.1, 10.0
+"""Batches are drawn for AHEAD steps at once, and the loss is looked at after EVERY steps."""
+RATES = (0.2, 0.3, 0.4, 0.5, 0.6, 0.8)
+METHODS = {"uniform": (False, False), "uniform, capped": (False, True), "by norm": (True, True)}
 
 
-def make_steps(loss_fn: Any, x: jax.Array, y: jax.Array) -> dict[str, Callable[..., Any]]:
-    """Each is `(params, remembered norms, key) -> (an estimate of the mean gradient, the norms now)`."""
+def advance(
+    loss_fn: Any, data: digits.Digits, by_norm: bool, capped: bool, state: Any, rate: float, key: jax.Array
+) -> Any:
+    """EVERY steps of SGD. `state` holds the parameters, and each example's last norm."""
 
-    def uniform(params: Any, norms: jax.Array, key: jax.Array) -> Any:
-        batch = jax.random.randint(key, (BATCH,), 0, len(x))
-        return jax.grad(loss_fn)(params, x[batch], y[batch]), norms
+    def step(state: Any, drawn: Any) -> Any:
+        (params, norms), (batch, weights) = state, drawn
+        if capped:
+            # A remembered norm may be far too small. The cap keeps that example from ruining the step.
+            grad_fn = pergrad.grad(loss_fn, pergrad.clip(CAP * norms.mean() / BATCH))
+            mean, stats = grad_fn(params, data.x[batch], data.y[batch], example_weights=weights)
+            norms = norms.at[batch].set(stats.norm)
+        else:
+            mean = jax.grad(loss_fn)(params, data.x[batch], data.y[batch])
+        return (optax.tree.add_scale(params, -rate, mean), norms), None
 
-    def capped(params: Any, norms: jax.Array, batch: jax.Array, weights: jax.Array) -> Any:
-        # A remembered norm may be far too small. The cap keeps that example from ruining the step.
-        grad_fn = pergrad.grad(loss_fn, pergrad.clip(CAP * norms.mean() / BATCH))
-        mean, stats = grad_fn(params, x[batch], y[batch], example_weights=weights)
-        return mean, norms.at[batch].set(stats.norm)
+    def draw_and_step(state: Any, key: jax.Array) -> Any:
+        n = AHEAD * BATCH
+        if by_norm:
+            batches, weights = pergrad.importance_sample(key, state[1], n, uniform=UNIFORM)
+        else:
+            batches, weights = jax.random.randint(key, (n,), 0, len(data.x)), jnp.full(n, 1 / n)
+        return jax.lax.scan(step, state, (batches.reshape(AHEAD, -1), AHEAD * weights.reshape(AHEAD, -1)))
 
-    def uniform_capped(params: Any, norms: jax.Array, key: jax.Array) -> Any:
-        return capped(params, norms, jax.random.randint(key, (BATCH,), 0, len(x)), jnp.full(BATCH, 1 / BATCH))
-
-    def by_norm(params: Any, norms: jax.Array, key: jax.Array) -> Any:
-        return capped(params, norms, *pergrad.importance_sample(key, norms, BATCH, uniform=UNIFORM))
-
-    return {"uniform": uniform, "uniform, capped": uniform_capped, "by norm": by_norm}
-
-
-def advance(step: Callable[..., Any], state: Any, rate: float, key: jax.Array) -> Any:
-    def one(state: Any, key: jax.Array) -> Any:
-        gradient, norms = step(*state, key)
-        return (optax.tree.add_scale(state[0], -rate, gradient), norms), None
-
-    return jax.lax.scan(one, state, jax.random.split(key, EVERY))[0]
+    return jax.lax.scan(draw_and_step, state, jax.random.split(key, EVERY // AHEAD))[0]
 
 
 def main() -> None:
-    options = digits.options(__doc__, steps=4000, seeds=5, target=0.01)
+    options = digits.options(__doc__, steps=2500, seeds=5, target=0.01)
     train, held_out = digits.load()
     (x, y), model = jax.device_put(train), digits.mlp(128, 128)
     loss_fn = digits.setup(model)[1]
-    methods = {name: jax.jit(partial(advance, step)) for name, step in make_steps(loss_fn, x, y).items()}
+    methods = {
+        name: jax.jit(partial(advance, loss_fn, digits.Digits(x, y), *how)) for name, how in METHODS.items()
+    }
     loss = jax.jit(loss_fn)
 
     def run(name: str, rate: float, seed: int) -> tuple[np.ndarray, float]:

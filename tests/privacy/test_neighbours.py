@@ -18,7 +18,7 @@ import pergrad
 from tests import hardware, reference
 from tests.programs import programs
 
-ODD_PER_PROGRAM = 50
+ODD_PER_PROGRAM = 100
 
 
 def odd_example(rng, like):
@@ -117,7 +117,7 @@ def check_neighbours(program, rule_name, path, arithmetic, preference, odd_seed)
 
 
 def search(share, program):
-    cases = int(os.environ.get("PERGRAD_CASES", "1000"))
+    cases = int(os.environ.get("PERGRAD_CASES", "2000"))
     options = [st.sampled_from(list(x)) for x in (RULES, PATHS, ARITHMETIC)]
 
     @seed(int(os.environ.get("PERGRAD_SEED", "0")))
@@ -135,10 +135,12 @@ def search(share, program):
     test()
 
 
+@pytest.mark.slow
 def test_generated_programs():
     search(0.75, programs())
 
 
+@pytest.mark.slow
 def test_long_rows():
     widths = st.sampled_from([2000, 8000, 150_528, 10**6])
     search(0.25, st.builds(LongRows, widths, st.sampled_from([2, 2, 1, 4]), st.booleans()))

@@ -74,6 +74,7 @@ def problem():
     return params, ids(7, 20, 3, 2), jnp.array([1, 0, 1], params["bias"].dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_setting(name):
     with jax.enable_x64("jax_enable_x64" in SETTINGS[name]):

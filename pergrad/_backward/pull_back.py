@@ -198,7 +198,9 @@ def _read_step(own: Arithmetic, m: int, step: Step, operands: list[Any]) -> list
 
 
 def _bind(step: Step, operands: Sequence[Any]) -> list[Any]:
-    return sharding.as_traced(step.bind, [value.aval for value in step.operands])(operands)
+    return sharding.as_traced(step.bind, *([v.aval for v in each] for each in (step.operands, step.outputs)))(
+        operands
+    )
 
 
 def _fits(x: Sum, own: Arithmetic) -> bool:

@@ -85,10 +85,10 @@ def automatic(function: Callable[..., Any], spec: Any) -> Callable[..., Any]:
 
 
 def as_traced(
-    function: Callable[[Sequence[Any]], Any], types: Sequence[Any]
+    function: Callable[[Sequence[Any]], Any], types: Sequence[Any], results: Sequence[Any]
 ) -> Callable[[Sequence[Any]], Any]:
     """Inside `automatic`, give `function` back the explicit shardings that it was traced with."""
-    meshes = [x.sharding.mesh for x in types if x.sharding.mesh.explicit_axes]
+    meshes = [x.sharding.mesh for x in (*types, *results) if x.sharding.mesh.explicit_axes]
     if not meshes:
         return function
     explicit = jax.sharding.explicit_axes(

@@ -113,7 +113,7 @@ class Contraction:
                 arrays.append(_equal(index, indices[index.one_hot]))
             elif index.one_hot is not None:
                 indices[index.one_hot] = index
-        arrays = [_gather(x, [indices[label] for label in x.labels if label in indices]) for x in arrays]
+        arrays = [gather(x, [indices[label] for label in x.labels if label in indices]) for x in arrays]
         self.peak = max([self.peak, *(x.size for x in arrays if EXAMPLE in x.labels)])
         return [index for label, index in indices.items() if label in kept], arrays
 
@@ -137,7 +137,7 @@ def _equal(a: Operand, b: Operand) -> Operand:
     )
 
 
-def _gather(x: Operand, indices: Sequence[Operand]) -> Operand:
+def gather(x: Operand, indices: Sequence[Operand]) -> Operand:
     if not indices:
         return x
     found = {index.one_hot: index for index in indices}

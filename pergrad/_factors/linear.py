@@ -15,7 +15,7 @@ from pergrad._core.layout import Shape
 from pergrad._core.numerics import common_dtype, widen
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors.boxes import Box, extend
-from pergrad._factors.contraction import EXAMPLE, Contraction, Label, Operand, size
+from pergrad._factors.contraction import EXAMPLE, Contraction, Label, Operand, gather, size
 from pergrad._factors.direct import Formed
 from pergrad._factors.embedding import Lookup
 from pergrad._factors.network import Axes, Network
@@ -121,13 +121,20 @@ def multiply(network: Network, shared: jax.Array, axes: Sequence[int]) -> Networ
         operands[i] = operands[i]._replace(array=operands[i].array.astype(dtype) * new.array.astype(dtype))
         return Network.of(operands, network.axes)
     if shared.dtype == bool:
+        looked_up = gather(new, [x for x in operands if x.one_hot in labels])
         operands = [
-            x._replace(array=jnp.where(new.spread(x.labels), x.array, 0))
-            if {*labels} <= {*x.labels} and not x.one_hot
-            else x
-            for x in operands
+            x if x.one_hot else _select(x, looked_up if EXAMPLE in x.labels else new) for x in operands
         ]
     return Network.of([*operands, new._replace(array=widen(new.array))], network.axes)
+
+
+def _select(x: Operand, mask: Operand) -> Operand:
+    """Zero the entries of `x` that the mask drops wherever they are used."""
+    common = tuple(label for label in mask.labels if label in x.labels)
+    if mask.labels and not common:
+        return x
+    kept = mask.array.any([i for i, label in enumerate(mask.labels) if label not in common])
+    return x._replace(array=jnp.where(Operand(kept, common).spread(x.labels), x.array, 0))
 
 
 def window(network: Network, axis: int, start: Any, count: int) -> Network | None:

@@ -77,6 +77,11 @@ class Network:
 
     def weighted(self, weights: Weights) -> "Network":
         operands = self.map(weights.mask).operands
+        # A shared NaN spoils every example, so all are then dropped, and it must not reach the sum either.
+        some = weights.keep.any()
+        operands = [
+            x if EXAMPLE in x.labels else x._replace(array=jnp.where(some, x.array, 0)) for x in operands
+        ]
         smallest = min((i for i, x in enumerate(operands) if _is_own(x)), key=lambda i: operands[i].size)
         operands[smallest] = operands[smallest]._replace(array=weights.scale(operands[smallest].array))
         return Network.of(operands, self.axes)

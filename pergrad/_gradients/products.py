@@ -32,10 +32,10 @@ def dot(grads: Any, tree: Any) -> jax.Array:
     """
     leaves, structure = flatten(grads, "dot")
     given = {names_of(path): x for path, x in jax.tree.leaves_with_path(tree)}
-    others = []
+    others: list[Any] = []
     for path, leaf in jax.tree.leaves_with_path(jax.tree.unflatten(structure, range(len(leaves)))):
         others.append(other := given.get(names_of(path)))
-        if not is_inexact(other) or jnp.shape(other) != leaves[leaf].leaf.shape:
+        if not is_inexact(other) or jnp.shape(others[-1]) != leaves[leaf].leaf.shape:
             raise ValueError(
                 f"dot: tree{jax.tree_util.keystr(path)} is not a floating-point array of the parameter's "
                 f"shape {leaves[leaf].leaf.shape}. Pass a tree like params, or use gram for two batches."

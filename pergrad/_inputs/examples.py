@@ -65,7 +65,7 @@ def split(
     ]
     kinds = {i: jax.random.key_impl(leaves[i]) for i in (*mapped, *keys, *on_purpose) if is_key(leaves[i])}
     columns = [jax.random.key_data(x) if is_key(x) else x for x in columns]
-    shared = [
+    shared: list[Any] = [
         None if i in mapped else jax.random.key_data(x) if i in kinds else from_numpy(x)
         for i, x in enumerate(leaves)
     ]
@@ -74,7 +74,7 @@ def split(
 
     def rebuild(example: Sequence[Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         given = dict(zip([*mapped, *keys], example, strict=True))
-        values = [given.get(i, x) for i, x in enumerate(shared)]
+        values: list[Any] = [given.get(i, x) for i, x in enumerate(shared)]
         values = [
             jax.random.wrap_key_data(x, impl=kinds[i]) if i in kinds else x for i, x in enumerate(values)
         ]

@@ -45,13 +45,21 @@ def _derivative(step: Step, weights: Sequence[int]) -> Body | None:
     return None if jaxpr is None else from_jaxpr(jaxpr)
 
 
+def _rounds_coarsely(step: Step) -> bool:
+    tiny = any(v.is_float and v.aval.dtype.itemsize < 2 for v in step.operands + step.outputs)
+    return tiny or step.primitive is lax.reduce_precision_p
+
+
 def is_linear(step: Step) -> bool:
-    """Whether the step's backward pass is shown to be linear. Only a `custom_vjp` can make it otherwise."""
+    """Whether the step's backward pass is shown to be linear, which a `custom_vjp` or rounding may not be."""
+    if _rounds_coarsely(step):
+        return False
     if step.primitive is not primitives.custom_vjp_call_p:
         return all(is_linear(inner) for body in step.bodies for inner in body.steps)
     if (program := _derivative(step, [i for i, v in enumerate(step.operands) if v.is_float])) is None:
         return False
-    linear, zeros = set(program.inputs[len(step.operands) :]), set()
+    linear = set(program.inputs[len(step.operands) :])
+    zeros: set[Value] = set()
 
     def is_zero(value: Value) -> bool:
         literal = (
@@ -77,7 +85,7 @@ def is_linear(step: Step) -> bool:
             )
         else:
             shown = each.primitive in (*_LINEAR, lax.mul_p, lax.dot_general_p) and sum(moving) == 1
-        if not shown or not each.outputs[0].is_float:
+        if not shown or not each.outputs[0].is_float or _rounds_coarsely(each):
             return False
         linear.update(each.outputs)
     return all(value in linear or is_zero(value) for value in program.outputs)

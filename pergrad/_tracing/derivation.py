@@ -16,13 +16,12 @@ from jax.extend.core import primitives
 
 from pergrad._tracing import custom, flow
 from pergrad._tracing.indices import Indices
-from pergrad._tracing.program import Body, Step, Value
+from pergrad._tracing.obstacles import is_unusual
+from pergrad._tracing.program import CUSTOM_CALLS, Body, Step, Value
 from pergrad._tracing.views import keeps_gradient, rule_for
 
 Loops = tuple[Step, ...]
 _SITES = {lax.dot_general_p, lax.conv_general_dilated_p, lax.gather_p}
-_SAFE_IN_A_BRANCH = {lax.dot_general_p, lax.mul_p}
-"""A branch that is not taken may hold a NaN, and these make none that a zero cotangent would pick up."""
 
 
 @dataclass(eq=False)
@@ -86,6 +85,13 @@ class Derivation:
                 operands, axes = (
                     [lax.broadcast(x, (loops[0].params["length"],)) for x in operands],
                     [0] * len(axes),
+                )
+            if is_unusual(step) and step.primitive not in CUSTOM_CALLS and not rule_for(step.primitive):
+                sliced = {
+                    i: x for i, x in enumerate(operands) if axes[i] == 0
+                }  # It may have no rule for vmap.
+                return lax.map(
+                    lambda one: over(loops[1:], [one.get(i, x) for i, x in enumerate(operands)]), sliced
                 )
             return jax.vmap(partial(over, loops[1:]), (axes,))(operands)
 
@@ -153,7 +159,8 @@ class _Search:
     def body(self, body: Body, loops: Loops, in_branch: bool) -> None:
         for step in body.steps:
             self.indices.visit(step, len(loops))
-            allowed = not in_branch or step.primitive in _SAFE_IN_A_BRANCH or rule_for(step.primitive)
+            # A branch that is not taken may hold a NaN, which a pull-back from outside it would pick up.
+            allowed = not in_branch or step.primitive is lax.dot_general_p or self.is_view(step)
             if (
                 allowed
                 and step not in self.pinned
@@ -188,14 +195,15 @@ class _Search:
     def shared(self, step: Step, loops: Loops) -> None:
         differing = {loop for value in step.operands for loop in self.derivation.loops.get(value, ())}
         learned = [value for value in step.operands if value in self.moving]
-        if learned and differing != {*loops} and not custom.is_linear(step):
-            differing = {*loops}  # The rule has to see each step's cotangent, and not their sum.
+        # A rule that is not linear has to see each step's whole cotangent: no sum of several, and no part.
+        exposed = bool(learned) and not custom.is_linear(step)
+        differing = {*loops} if exposed else differing
         for value in step.outputs:
             self.derivation.loops[value] = tuple(loop for loop in loops if loop in differing)
             self.derivation.producers[value] = step, step.outputs
             if value in self.moving and learned:
                 self.parameters[value] = frozenset().union(*(self.parameters.get(v, ()) for v in learned))
-                if self.gives_a_weight(step, learned, value):
+                if exposed or self.gives_a_weight(step, learned, value):
                     self.weights.add(value)
                     self.roots.update({} if self.is_view(step) else {value: step})
 
@@ -208,10 +216,14 @@ class _Search:
     def is_view(self, step: Step) -> bool:
         if step.primitive is primitives.remat_p and step.bodies:
             return all(map(self.is_view, step.bodies[0].steps))
+        if rule_for(step.primitive) is None:
+            return False
         learned, output = [value for value in step.inputs if value in self.moving], step.outputs[0]
         if step.primitive in (lax.mul_p, lax.div_p):
             scalars = [i for i, v in enumerate(step.inputs) if prod(v.shape) == 1 and v not in self.moving]
             return 1 in scalars or (0 in scalars and step.primitive is lax.mul_p)
         if step.primitive in (lax.add_p, lax.sub_p, lax.convert_element_type_p):
+            if any(value in self.roots and value.aval.dtype.itemsize < 2 for value in learned):
+                return False  # The way back rounds the cotangent to 8 bits.
             return all(value.shape == output.shape and keeps_gradient(value, output) for value in learned)
-        return rule_for(step.primitive) is not None
+        return True

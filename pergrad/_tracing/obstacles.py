@@ -25,7 +25,7 @@ def find(
     effects as well, or a custom derivative that closes over a value of the loss: JAX traces that only when
     it differentiates, and by then the value is gone. `trace` is that of the loss.
     """
-    unusual = [step for step in program.walk() if _is_unusual(step)]
+    unusual = [step for step in program.walk() if is_unusual(step)]
     moving = flow.learned(program, leaves) & flow.differentiated(program, program.outputs[0])
     varying = flow.downstream(program, example)
     alone, derivatives = set(), {}
@@ -53,7 +53,7 @@ def _has_groups(jaxpr: Any) -> bool:
     )
 
 
-def _is_unusual(step: Step) -> bool:
+def is_unusual(step: Step) -> bool:
     if step.bodies or not all(value.is_array for value in step.inputs + step.outputs):
         return False
     return step.primitive not in _ORDINARY or any(jaxprs_in_params(step.params))

@@ -292,3 +292,52 @@ def test_flax_wrappers(wrapper):
         return jnp.sin(model.apply(variables | {"params": params}, x, **options)).sum()
 
     check(loss, variables["params"], x, expect={"layer_instance.kernel": "gram"})
+
+
+def in_float8(w, x):
+    def step(h, row):
+        return jnp.tanh((h + row) @ w.astype(jnp.float8_e4m3fn).astype(jnp.float32)), None
+
+    return lax.scan(step, jnp.zeros(64), x[0])[0]
+
+
+def with_a_callback(w, x):
+    def layer(h, w):
+        signs = jax.pure_callback(np.sign, jax.ShapeDtypeStruct(w.shape, w.dtype), lax.stop_gradient(w))
+        return jnp.tanh(h @ (w * signs)), None
+
+    return lax.scan(layer, x[:, 0, :32], w[:, :32].reshape(2, 32, 32))[0]
+
+
+def rule_read_twice(w, x):
+    scale = FUNCTIONS["a rule that is not linear"][0](jnp.ones(64) @ w)
+    return x @ (w * scale) + scale
+
+
+SCALES = np.arange(64, dtype=np.float32)
+TRAPS = {
+    "guarded root of a table": (lambda w, x: jnp.sqrt(jnp.where(w > 0, w, 0))[x.argmax(2)], "embedding"),
+    "guarded row norms": (
+        lambda w, x: x @ (w * jnp.sqrt(jnp.where(SCALES[:, None] > 0, w * w, 0).sum(1))[:, None]),
+        "gram",
+    ),
+    "division in an untaken branch": (
+        lambda w, x: lax.cond(x.sum() > 99, lambda: x @ (w / SCALES), lambda: x @ w),
+        "direct",
+    ),
+    "8 bits in a loop": (in_float8, "chunked"),
+    "a callback in a stack": (with_a_callback, "gram"),
+    "a rule that is read twice": (rule_read_twice, "gram"),
+}
+
+
+@pytest.mark.parametrize("name", TRAPS)
+def test_what_must_not_be_moved_or_reordered(name):
+    apply, method = TRAPS[name]
+    check(lambda w, x: jnp.sin(apply(w, x)).sum(), weight(0, 64, 64), normal(1, 4, 2, 64), expect=method)
+
+
+def test_a_shared_infinity_drops_every_example():
+    step = pergrad.grad(lambda w, x: jnp.sin(x @ jnp.sqrt(w)).sum(), pergrad.clip(1.0))
+    summed, stats = jax.jit(step)(jnp.ones((64, 64)).at[0, 0].set(0), normal(0, 4, 64))
+    assert not np.isfinite(stats.norm).any() and not summed.any()

@@ -33,6 +33,7 @@ def main() -> None:
     parts = PARTS if on_cpu else list(accelerator_workloads.ALL)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--out", type=Path, default=Path("out"))
+    parser.add_argument("--quick", action="store_true", help="time pergrad alone on the models")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     sections = [f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores."]
@@ -46,7 +47,11 @@ def main() -> None:
         add(table(accelerator.HEADER, [accelerator.row(name) for name in tqdm(options.only, desc="models")]))
         return
     if names := [name for name in MODELS if name in options.only]:
-        results = {name: models.run(name) for name in tqdm(names, desc="models")}
+        results = {}
+        for name in tqdm(names, desc="models"):
+            results[name] = models.run(name, options.quick)
+            # A later failure then loses nothing.
+            (options.out / "benchmarks.md").write_text(models.report(results) + "\n")
         add(models.report(results))
         chart.save(results, options.out / "benchmarks.png")
     if "beyond_norms" in options.only:

@@ -13,7 +13,10 @@ def save(results: dict[str, Result], path: Path) -> None:
     bars = {
         "pergrad, norms": ([r.time["norms"] for r in results.values()], "#8ecae6"),
         "pergrad, clipped gradient": ([r.time["clipped"] for r in results.values()], "#126782"),
-        "fastest other JAX clipping": ([min(r.time[p] for p in PEERS) for r in results.values()], "#b0b0b0"),
+        "fastest other JAX clipping": (
+            [min((r.time[p] for p in PEERS if p in r.time), default=np.nan) for r in results.values()],
+            "#b0b0b0",
+        ),
     }
     places = np.arange(len(results))
     for i, (label, (ratios, color)) in enumerate(bars.items()):

@@ -31,16 +31,18 @@ def seconds(run: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def interleave(runs: Mapping[str, Callable[[], Any]], budget: float = 8.0) -> tuple[float, dict[str, float]]:
+def interleave(
+    runs: Mapping[str, Callable[[], Any]], budget: float = 8.0, rounds: int = 11
+) -> tuple[float, dict[str, float]]:
     """The median time of the first run, and the median ratio of each to it within a round.
 
-    There are at least 11 rounds, and more until the first has used a quarter of `budget` seconds. A run
+    There are at least `rounds` rounds, and more until the first has used a quarter of `budget` seconds. A run
     that takes over twice as long as the first is in the first 3 only. The order rotates.
     """
     names = list(runs)
     baseline: list[float] = []
     ratios: dict[str, list[float]] = {name: [] for name in names}
-    while len(baseline) < 11 or sum(baseline) < budget / 4:
+    while len(baseline) < rounds or sum(baseline) < budget / 4:
         wanted = [n for n in names if len(baseline) < 3 or np.median(ratios[n]) < 2]
         first = len(baseline) % len(wanted)
         times = {name: seconds(runs[name]) for name in wanted[first:] + wanted[:first]}

@@ -25,7 +25,8 @@ class Result(NamedTuple):
         return self.programs[name].compile_seconds / self.programs["jax.grad"].compile_seconds
 
 
-def run(name: str) -> Result:
+def run(name: str, quick: bool = False) -> Result:
+    """`quick` leaves out the peers and `recompute`, and takes fewer rounds."""
     loss, params, batch = (workloads.ALL | weight_functions.ALL)[name]()
     loop = build(contenders.one_at_a_time(loss), params, batch)
     summed, norms = loop.run()
@@ -36,17 +37,21 @@ def run(name: str) -> Result:
         "norms": {"": contenders.norms(loss)},
         "clipped": {"": contenders.clipped(loss)},
         "through optax": {"": contenders.through_optax(loss)},
-        "recompute": {"": contenders.clipped(loss, recompute=True)},
-        **contenders.peers(loss, len(batch[0])),
     }
+    if not quick:
+        configurations["recompute"] = {"": contenders.clipped(loss, recompute=True)}
+    # The peers rest on vmap, which cannot take lax.ragged_dot.
+    if not quick and name != "experts":
+        configurations |= contenders.peers(loss, len(batch[0]))
     for contender, functions in configurations.items():
         built = {note: build(function, params, batch) for note, function in functions.items()}
         for program in built.values():
             check(f"{contender} on {name}", program.run(), answers.get(contender, summed))
         notes[contender] = min(built, key=lambda note: seconds(built[note].run)) if len(built) > 1 else ""
         programs[contender] = built[notes[contender]]
+    runs = {contender: program.run for contender, program in programs.items()}
     programs["loop"] = loop
-    timed = interleave({contender: program.run for contender, program in programs.items()})
+    timed = interleave(runs, budget=3.0, rounds=5) if quick else interleave(runs | {"loop": loop.run})
     return Result(*timed, programs, notes)
 
 
@@ -58,7 +63,7 @@ def report(results: dict[str, Result]) -> str:
             *(f"{r.time[n]:.2f}" for n in ("norms", "clipped", "through optax")),
             f"{r.memory('clipped'):.2f}",
             f"{r.compile('clipped'):.1f}",
-            f"{r.time['recompute']:.2f}, {r.memory('recompute'):.2f}",
+            f"{r.time['recompute']:.2f}, {r.memory('recompute'):.2f}" if "recompute" in r.time else "-",
         ]
         for name, r in results.items()
     ]
@@ -67,6 +72,8 @@ def report(results: dict[str, Result]) -> str:
             name,
             *(
                 f"{r.time[n]:.3g}, {r.memory(n):.3g}" + (f" ({r.notes[n]})" if r.notes.get(n) else "")
+                if n in r.time
+                else "-"
                 for n in ("clipped", *PEERS)
             ),
         ]

@@ -6,7 +6,8 @@ parameter behind a step that this cannot read, such as a backward rule that is n
 """
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from math import prod
 from typing import Any
@@ -28,7 +29,7 @@ from pergrad._factors.direct import Formed
 from pergrad._factors.methods import Block, derived_block
 from pergrad._gradients.factored import LeafInfo
 from pergrad._tracing.derivation import Derivation
-from pergrad._tracing.program import Step, Value, evaluate, from_jaxpr, needed_for
+from pergrad._tracing.program import Body, Step, Value, evaluate, from_jaxpr, needed_for, signature
 
 
 class Derived:
@@ -131,22 +132,39 @@ class Derived:
         read = {output, *(value for step in steps for value in step.operands)}
         residuals = [value for value in self._residuals if value in read]
         used = [k for k, value in enumerate(self._cotangents) if value in read]
-        infos, cotangents = [self._infos[self._sources[k]] for k in used], [self._cotangents[k] for k in used]
-
-        def one(shared: Sequence[Any], formed: Sequence[jax.Array]) -> jax.Array:
-            given = dict(zip(residuals + cotangents, [*shared, *formed], strict=True))
-            return jnp.asarray(evaluate(steps, given, [output], _bind)[0])
-
-        def form(data: Any) -> jax.Array:
-            formed = [
-                info.gradients(x).astype(v.aval.dtype)
-                for info, x, v in zip(infos, data[1], cotangents, strict=True)
-            ]
-            return jax.vmap(partial(one, [x.value for x in data[0]]))(formed)
-
+        body = Body(residuals + [self._cotangents[k] for k in used], steps, [output])
+        form = _Form(body, tuple(self._infos[self._sources[k]] for k in used))
         data = [Shared.of(as_array(values[value])) for value in residuals], [terms[k] for k in used]
         width = max(prod(value.shape) for value in read)
         return Chunked(data, None, form, planned.box, width)
+
+
+@dataclass(frozen=True)
+class _Form:
+    """Forms the gradients of derived weights and pulls them back, from `(residuals, each weight's terms)`.
+
+    Two calls of one loss give equal ones, so their factored gradients have the same tree structure.
+    """
+
+    body: Body = field(hash=False)
+    infos: tuple[LeafInfo, ...]
+
+    def __call__(self, data: Any) -> jax.Array:
+        (residuals, terms), inputs = data, self.body.inputs
+
+        def one(formed: Sequence[jax.Array]) -> jax.Array:
+            given = dict(zip(inputs, [*(x.value for x in residuals), *formed], strict=True))
+            return jnp.asarray(evaluate(self.body.steps, given, self.body.outputs, _bind)[0])
+
+        sources = zip(self.infos, terms, inputs[len(residuals) :], strict=True)
+        return jax.vmap(one)([info.gradients(x).astype(v.aval.dtype) for info, x, v in sources])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Form) and self._described == other._described
+
+    @cached_property
+    def _described(self) -> Any:
+        return self.infos, signature(self.body)
 
 
 def _as_sum(info: LeafInfo, terms: Sequence[Sequence[block.Term]]) -> Sum | None:

@@ -13,13 +13,14 @@ from jax.extend.random import define_prng_impl, threefry_prng_impl
 from pergrad._core.dense import Probe
 from pergrad._core.layout import Shape
 from pergrad._core.numerics import joint_norm, leading, one_or_nan, real_dtype, row_norms, wide_dtype
-from pergrad._core.shared import is_shared, map_rows
+from pergrad._core.shared import Shared, map_rows, shared_rows, stamp_of
 from pergrad._devices import sharding
 from pergrad._factors import block, total
 from pergrad._factors.block import BlockGrads
 from pergrad._factors.boxes import place
 from pergrad._factors.chunked import Chunked
-from pergrad._factors.methods import Block
+from pergrad._factors.measure import measure
+from pergrad._factors.methods import Block, whole_block
 from pergrad._factors.network import Network
 from pergrad._inputs.arrays import is_inexact, is_key
 
@@ -90,7 +91,7 @@ class Factored(metaclass=_Advising):
     `jax.tree.map` reaches inside, where doubling both factors would give four times the gradient. So
     `seal` is a random key, which arithmetic rejects while tracing. A map that skips keys changes `canary`
     instead, which turns every result into NaN. One that only cleans NaNs away does neither, so the seal's
-    data also records the examples that had any.
+    data also records the examples that had any. Its other word is the `stamp` of what each example shares.
     """
 
     canary: jax.Array
@@ -99,6 +100,7 @@ class Factored(metaclass=_Advising):
     ceiling: jax.Array
     weight: jax.Array
     seal: jax.Array
+    stamp: Shared | None
     leaf: LeafInfo = field(metadata={"static": True})
 
     def __repr__(self) -> str:
@@ -154,15 +156,27 @@ def sealed(
 
     norm = whole([x.norm for x in held])
     ceiling = norm if all(x.ceiling is None for x in held) else whole([x.limit for x in held])
-    canary, seal = _seal(norm, weight)
-    return Factored(canary, tuple(held), norm, ceiling, weight, seal, leaf)
+    stamp = stamp_of(rows) if (rows := shared_rows(held)) else None
+    canary, seal = _seal(norm, weight, np.uint32(0) if stamp is None else stamp)
+    return Factored(
+        canary, tuple(held), norm, ceiling, weight, seal, None if stamp is None else Shared.of(stamp), leaf
+    )
 
 
 @partial(jax.jit, inline=True)
-def _seal(norm: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
-    finite = jnp.isfinite(norm).astype(jnp.uint32)[:, None].repeat(2, 1)
+def _seal(norm: jax.Array, weight: jax.Array, stamp: jax.Array) -> tuple[jax.Array, jax.Array]:
+    finite = jnp.isfinite(norm).astype(jnp.uint32)
     canary = jnp.ones_like(weight, jnp.float32)[:, None] * _CANARY[None]
-    return canary, jax.random.wrap_key_data(finite, impl=_SEAL)
+    return canary, jax.random.wrap_key_data(
+        jnp.stack([finite, jnp.zeros_like(finite) + stamp], 1), impl=_SEAL
+    )
+
+
+def of_arrays(values: jax.Array, leaf: LeafInfo) -> Factored:
+    """The direct method for the gradients `[m, *shape]` of a parameter."""
+    whole = whole_block(leaf.shape, leaf.dtype)
+    (held,) = measure([whole], [values])
+    return sealed(leaf._replace(blocks=(whole,)), [held], jnp.ones_like(held.norm))
 
 
 def unsealed(x: Factored, what: str) -> Factored:
@@ -172,19 +186,36 @@ def unsealed(x: Factored, what: str) -> Factored:
             f"{what} was changed by a map over its factors, or has an extra axis from vmap. Apply "
             "pergrad's functions first, inside any vmap, and map over their result."
         )
-    shared = [y.row for y in jax.tree.leaves(x.held, is_leaf=is_shared) if is_shared(y)]
-    if any(len(row) == 0 for row in shared):
+    finite, stamps = jnp.unstack(jax.random.key_data(x.seal), axis=1)
+    if x.stamp is not None:
+        x = _with_what_they_share(x, stamps, what)
+    sound = (finite != 0) | ~jnp.isfinite(x.ceiling)
+    return replace(x, ceiling=x.ceiling * one_or_nan(sound, x.ceiling.dtype))
+
+
+def _with_what_they_share(x: Factored, stamps: jax.Array, what: str) -> Factored:
+    """Examples that were joined may come from different parameters. Each is then formed with its own."""
+    assert x.stamp is not None
+    if any(len(row) == 0 for row in shared_rows(x)):
         raise ValueError(
-            f"{what} was sliced from an example after the first, which loses what its examples share. Select "
-            "with an array of indices, or give the other examples weight 0."
+            f"{what} has lost what its examples share. Select examples with jax.tree.map, or give the others "
+            "weight 0."
         )
-    if any(len(row) > 1 for row in shared):  # Examples can be joined only if their parameters are the same.
-        same = jnp.array([(row == row[:1]).all() for row in shared]).all()
-        x = replace(
-            x, held=map_rows(lambda y: y, x.held, lambda y: y[:1]), canary=jnp.where(same, x.canary, 0)
-        )
-    finite = jax.random.key_data(x.seal)[:, 0] != 0
-    return replace(x, ceiling=x.ceiling * one_or_nan(finite | ~jnp.isfinite(x.ceiling), x.ceiling.dtype))
+    matches = stamps[:, None] == x.stamp.row[None]
+    canary = jnp.where(matches.any(1, keepdims=True), x.canary, 0)
+    if len(x.stamp.row) == 1:
+        return replace(x, canary=canary)
+
+    def form(held: Sequence[BlockGrads], sources: jax.Array) -> jax.Array:
+        def one(j: jax.Array) -> jax.Array:
+            own = map_rows(lambda y: jnp.asarray(y)[j], held, lambda y: jnp.asarray(y)[sources[j]])
+            return x.leaf.gradients([each.terms for each in own])[0]
+
+        return jax.lax.map(one, jnp.arange(len(sources))[:, None])
+
+    spec = sharding.prepend(sharding.example_spec(x.norm), x.leaf.spec)
+    formed = of_arrays(sharding.automatic(form, spec)(x.held, matches.argmax(1)), x.leaf)
+    return replace(formed, canary=canary, weight=x.weight)
 
 
 def totals(leaves: Sequence[Factored], coefficients: Sequence[jax.Array]) -> list[jax.Array]:

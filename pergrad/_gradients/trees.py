@@ -11,9 +11,7 @@ from jax.typing import ArrayLike
 
 from pergrad._core.numerics import common_dtype
 from pergrad._devices import sharding
-from pergrad._factors.measure import measure
-from pergrad._factors.methods import whole_block
-from pergrad._gradients.factored import Factored, LeafInfo, is_factored, sealed, totals, unsealed
+from pergrad._gradients.factored import Factored, LeafInfo, is_factored, of_arrays, totals, unsealed
 from pergrad._inputs.arrays import is_inexact
 from pergrad._inputs.examples import check_weights
 
@@ -87,7 +85,5 @@ def _checked(x: Any, what: str) -> Factored:
     if not is_inexact(x) or x.ndim == 0:
         raise TypeError(f"{what} is not a floating-point array with an example axis. {NOT_SUMMED}")
     values = jnp.asarray(x)
-    whole = whole_block(values.shape[1:], values.dtype)
-    (held,) = measure([whole], [values])
-    leaf = LeafInfo(values.shape[1:], values.dtype, jax.P(*tuple(sharding.spec_of(values))[1:]), (whole,))
-    return sealed(leaf, [held], jnp.ones_like(held.norm))
+    spec = jax.P(*tuple(sharding.spec_of(values))[1:])
+    return of_arrays(values, LeafInfo(values.shape[1:], values.dtype, spec, ()))

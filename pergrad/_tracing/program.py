@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Primitive, primitives
 
 from pergrad._core import compat
@@ -137,6 +138,36 @@ def evaluate(
     for step in steps:
         values.update(zip(step.outputs, bind(step, list(map(read, step.operands))), strict=True))
     return list(map(read, targets))
+
+
+def signature(body: Body) -> list[Any]:
+    """Something that is equal for two bodies only if they compute the same."""
+    numbers: dict[Value, int] = {}
+
+    def of_value(value: Value) -> Any:
+        if (constant := value.constant) is None:
+            return value.aval, numbers.setdefault(value, len(numbers))
+        unreadable = isinstance(constant, jax.core.Tracer) or jnp.issubdtype(
+            value.aval.dtype, jax.dtypes.extended
+        )
+        return value.aval, None, id(constant) if unreadable else np.asarray(constant).tobytes()
+
+    def of_parameter(x: Any) -> Any:
+        if hasattr(x, "eqns"):
+            return signature(from_jaxpr(x))
+        return list(map(of_parameter, x)) if isinstance(x, tuple) else x
+
+    return [
+        list(map(of_value, body.inputs + body.outputs)),
+        *(
+            (
+                s.eqn.primitive,
+                of_parameter(tuple(s.eqn.params.items())),
+                list(map(of_value, s.operands + s.outputs)),
+            )
+            for s in body.steps
+        ),
+    ]
 
 
 @dataclass

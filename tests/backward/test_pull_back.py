@@ -257,16 +257,52 @@ def test_an_adapter_in_float16_does_not_overflow():
     )
 
 
-def test_selecting_and_joining_examples():
+def concatenated(*parts):
+    return jax.tree.map(lambda *a: jnp.concatenate(a), *parts)
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
+@pytest.mark.parametrize(("name", "method"), [("unit columns", "gram"), ("inverted", "chunked")])
+def test_selecting_and_joining_examples(name, method, wrap):
+    def loss(w, x):
+        return jnp.sin(x @ FUNCTIONS[name][0](w)).sum()
+
+    w, x, weights = weight(0, 48, 48), normal(1, 4, 2, 48), np.float32([1, 2, 0, -1])
+    grads = wrap(pergrad.per_example_grads(loss))(w, x, example_weights=weights)[0]
+    other = wrap(pergrad.per_example_grads(loss))(-w, x[:3])[0]
+    truth = reference.example_grads(loss, w, x) * weights[:, None, None]
+    both = np.concatenate([truth, reference.example_grads(loss, -w, x[:3])])
+    tx = pergrad.scale_by_example_norm(pergrad.clip(0.1))
+
+    late = wrap(lambda g: jax.tree.map(lambda a: a[1:], g))(grads)
+    assert late.method == method
+    for selected, expected in (
+        (late, truth[1:]),
+        (jax.tree.map(lambda a: a[np.array([3, 0, 3])], grads), truth[[3, 0, 3]]),
+        (jax.tree.map(lambda a: a[2:], concatenated(grads, other)), both[2:]),
+    ):
+        mean = wrap(tx.update)(selected, tx.init(w))[0]
+        assert_close(mean * len(expected), reference.clipped(expected, 0.1))
+    assert_close(wrap(pergrad.materialize)(concatenated(grads, other)), both)
+
+
+def test_examples_never_take_what_other_parameters_share():
     loss, params, x, i, _ = idiom("penalty", 4)
-    grads, _ = jax.jit(pergrad.per_example_grads(loss))(params, x, i)
-    joined = jax.tree.map(lambda a: jnp.concatenate([a[:1], a[np.array([3, 2])]]), grads)
-    truth = reference.example_grads(loss, params, x, i)["w"]
-    assert_close(pergrad.materialize(joined), truth[[0, 3, 2]])
-    with pytest.raises(ValueError, match="array of indices"):
-        pergrad.materialize(jax.tree.map(lambda a: a[2:], grads))
-    other, _ = pergrad.per_example_grads(loss)({"w": 2 * params["w"]}, x, i)
-    assert np.isnan(pergrad.materialize(jax.tree.map(lambda *a: jnp.concatenate(a), grads, other))["w"]).all()
+    grad_fn = jax.jit(pergrad.per_example_grads(loss))
+    a, b = (grad_fn({"w": scale * params["w"]}, x, i)[0] for scale in (1, -1))
+    mixed = pergrad.materialize(jax.tree.map(lambda a, b: jnp.concatenate([a[:2], b[2:]]), a, b))["w"]
+    assert_close(mixed[:2], reference.example_grads(loss, params, x, i)["w"][:2])
+    assert np.isnan(mixed[2:]).all()
+
+
+def test_chunked_gradients_of_different_losses_have_different_structures():
+    def structure(offsets):
+        rule = with_backward(lambda w, z: jnp.clip(z, -offsets, offsets))
+        grad_fn = pergrad.per_example_grads(lambda w, x: jnp.sin(x @ rule(w)).sum())
+        return jax.tree.structure(jax.eval_shape(grad_fn, jnp.zeros((48, 48)), jnp.zeros((4, 2, 48)))[0])
+
+    ones = np.ones(48, np.float32)
+    assert structure(ones) == structure(ones.copy()) != structure(2 * ones)
 
 
 def test_a_bfloat16_layer_with_a_penalty_needs_no_full_float32_product():

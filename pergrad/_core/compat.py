@@ -18,6 +18,9 @@ _UPGRADED = {
 SUMS_ROWS_FAST = jax.__version_info__ >= (0, 12)
 """Earlier versions sum the leading axis of a matrix on a CPU ten times slower than a product does."""
 
+MASKS_IN_PLACE = jax.__version_info__ >= (0, 12)
+"""Earlier versions mask an array a second time for a loop that reads it, even behind a barrier."""
+
 LATE_INLINING: dict[str, Any] = {"inline": jax.Inline.XLA_LATE} if hasattr(jax, "Inline") else {}
 """Options of `jax.jit` that have XLA optimise a function before it copies it into its callers."""
 

@@ -48,8 +48,8 @@ def abs_squared(x: jax.Array) -> jax.Array:
 
 
 def all_zero(x: jax.Array) -> jax.Array:
-    """`[m, ...] -> [m]`."""
-    return jnp.all(x == 0, range(1, x.ndim))
+    """`[m, ...] -> [m]`. A CPU has a library routine for this sum, but would compile kernels for `all`."""
+    return abs(widen(x)).sum(range(1, x.ndim)) == 0
 
 
 @partial(jax.jit, inline=True)

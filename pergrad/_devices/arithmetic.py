@@ -98,11 +98,21 @@ class Arithmetic(NamedTuple):
             x = x.transpose([own.index(label) for label in kept + summed])
             # cuBLAS wants lengths that are multiples of 8.
             x = jnp.pad(x.reshape(*x.shape[: len(kept)], n), [(0, 0)] * len(kept) + [(0, -n % (8 * count))])
-            return x.reshape(*x.shape[:-1], count, -1), [*kept, "part", "within"]
+            return x.reshape(*x.shape[:-1], count, -1), kept
 
+        (x, x_labels), (y, y_labels) = in_parts(x, x_labels), in_parts(y, y_labels)
+        if self.on_cpu:  # With a second batch axis, XLA would copy both operands whole for a slower routine.
+
+            def one(k: jax.Array) -> jax.Array:
+                first, second = (lax.dynamic_index_in_dim(z, k, z.ndim - 2, False) for z in (x, y))
+                return self.einsum(first, [*x_labels, "within"], second, [*y_labels, "within"], labels)
+
+            return lax.map(one, jnp.arange(count, dtype=jnp.uint32)).sum(0)
         place = sum(label in x_labels and label in y_labels for label in labels[:1])
         result = [*labels[:place], "part", *labels[place:]]
-        return self.einsum(*in_parts(x, x_labels), *in_parts(y, y_labels), result).sum(place)
+        return self.einsum(x, [*x_labels, "part", "within"], y, [*y_labels, "part", "within"], result).sum(
+            place
+        )
 
     def relative_error(self, lengths: Sequence[int], dtype: Any) -> float:
         """The error of a product of inner products of these lengths, as a share of its magnitude.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from pergrad._core import compat
 from pergrad._core.numerics import leading, shrink
 from pergrad._devices.compiler import shared
 from pergrad._factors import repair
@@ -46,6 +47,7 @@ def _sum_all(
     blocks: Sequence[Block], held: Sequence[BlockGrads], coefficients: Sequence[jax.Array]
 ) -> list[jax.Array]:
     stacked = [steps_first(x, x.norm.ndim - 1) for x in held]
+    coefficients = list(map(blocks[0].arithmetic.stored, coefficients))
 
     def by(method: Callable[..., jax.Array]) -> list[jax.Array]:
         return [
@@ -126,7 +128,8 @@ def _careful(block: Block, held: BlockGrads, coefficient: jax.Array) -> jax.Arra
     # A sum that cancels would be wrong in Hᵀ(c ⊙ Z̄) too, so repaired examples are added apart.
     coefficient = weights.coefficient
     others = weights._replace(coefficient=jnp.where(held.repaired, 0, coefficient), finite=True)
-    return _add_rest(block, held._replace(terms=terms), coefficient, _sum(block, terms, others))
+    rest = held._replace(terms=terms) if compat.MASKS_IN_PLACE or held.split is not None else held
+    return _add_rest(block, rest, coefficient, _sum(block, terms, others))
 
 
 @shared

@@ -12,7 +12,7 @@ from tqdm import trange
 
 import pergrad
 
-SIZE, BATCH = 4096, 100
+SIZE, BATCH, BOUND = 4096, 100, 1.0
 
 
 def main() -> None:
@@ -25,7 +25,7 @@ def main() -> None:
     # Clipping keeps the wrong labels from pulling harder than the rest, so the model learns them last.
     model = digits.mlp(128)
     params, loss_fn = digits.setup(model)
-    tx = optax.chain(pergrad.scale_by_example_norm(pergrad.clip(1.0)), optax.adam(1e-3))
+    tx = optax.chain(pergrad.scale_by_example_norm(pergrad.clip(BOUND)), optax.adam(1e-3))
 
     @jax.jit
     def step(params: Any, state: Any, x: jax.Array, y: jax.Array) -> tuple[Any, Any]:
@@ -42,14 +42,12 @@ def main() -> None:
         for batch in rng.permutation(len(x)).reshape(-1, BATCH):
             params, state = step(params, state, x[batch], y[batch])
 
-    # The influence of digit j on a loss is its gradient's product with g_j, through the damped inverse of the
-    # gradients' second moment.
+    # Self-influence is a gradient's product with itself, through the damped inverse of the second moment.
     sketches, norms = map(np.asarray, sketch(x, y))
     moment = sketches.T @ sketches / len(x)
-    whitened = np.linalg.solve(
-        moment + np.trace(moment) / SIZE * np.eye(SIZE, dtype=np.float32), sketches.T
-    ).T
-    for name, score in {"norm": norms, "self-influence": (whitened * sketches).sum(1)}.items():
+    damped = moment + np.trace(moment) / SIZE * np.eye(SIZE, dtype=np.float32)
+    self_influence = (np.linalg.solve(damped, sketches.T).T * sketches).sum(1)
+    for name, score in {"norm": norms, "self-influence": self_influence}.items():
         found = flipped[np.argsort(-score)[: flipped.sum()]].sum()
         print(
             f"{name}: AUC {roc_auc_score(flipped, score):.4f}, with {found} flips in the top {flipped.sum()}"
@@ -57,8 +55,9 @@ def main() -> None:
 
     logits = np.asarray(model.apply(params, held_out.x))
     wrong = np.flatnonzero(logits.argmax(1) != held_out.y)[:1]
-    # A step along a gradient that agrees with that of the true label's loss lowers that loss.
-    ranked = np.argsort(whitened @ np.asarray(sketch(held_out.x[wrong], held_out.y[wrong])[0][0]))
+    # A training digit helps if its clipped gradient agrees with that of the loss on the true label.
+    query = np.asarray(sketch(held_out.x[wrong], held_out.y[wrong])[0][0])
+    ranked = np.argsort(sketches @ query / np.maximum(norms, BOUND))
     figure = plt.figure(figsize=(10, 4.6), layout="constrained")
     top, *rows = figure.subfigures(3)
     top.suptitle(f"A held-out {held_out.y[wrong[0]]}, taken for a {logits[wrong[0]].argmax()}")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pergrad._core.numerics import real_dtype, safe_sqrt
+from pergrad._devices.arithmetic import Arithmetic
 from pergrad._devices.compiler import shared
 from pergrad._factors import gram, network, outer, repair
 from pergrad._factors.block import BlockGrads, Term, from_factors, gradients, products
@@ -23,6 +24,7 @@ _TOLERANCE, _ROUNDED_TOLERANCE = 2e-3, 5e-3
 """The error that a Gram sum may have, as a share of it. With rounded operands it joins the ceiling."""
 _MARGIN = 0.009
 """The most that a ceiling allows for rounding `c ⊙ Z̄`. A clipped example falls short by up to twice that."""
+_norm = shared(Arithmetic.norm)
 
 
 def measure(blocks: Sequence[Block], factors: Sequence[Any], mend: bool = True) -> list[BlockGrads]:
@@ -75,9 +77,8 @@ def _estimate(block: Block, factors: Any) -> tuple[BlockGrads, jax.Array | None]
     return _judge(block, terms, gram.estimate(products(terms), lookup, own), lengths)
 
 
-@shared
 def _formed(block: Block, values: jax.Array) -> BlockGrads:
-    return BlockGrads((Formed(values, block.box),), block.arithmetic.norm(values))
+    return BlockGrads((Formed(values, block.box),), _norm(block.arithmetic, values))
 
 
 def _judge(block: Block, terms: Sequence[Term], estimate: gram.Estimate, lengths: Sequence[int]) -> Any:

@@ -98,20 +98,14 @@ def _rounds(coefficient: jax.Array) -> jax.Array:
     return coefficient != lax.reduce_precision(coefficient, jnp.finfo(coefficient.dtype).nexp, 0)
 
 
-def _weights(block: Block, held: BlockGrads, coefficient: jax.Array) -> Weights:
-    # Where the norm is 0 a factor can still be large, and its multiple overflow.
-    coefficient = jnp.where((held.norm == 0) & jnp.isfinite(coefficient), 0, coefficient)
-    return Weights(block.arithmetic, coefficient, coefficient != 0)
-
-
 def _quick(block: Block, held: BlockGrads, coefficient: jax.Array) -> jax.Array:
     """`Hᵀ(c ⊙ Z̄)`, for a batch of ordinary examples."""
-    return _sum(block, held.terms, _weights(block, held, coefficient)._replace(finite=True))
+    return _sum(block, held.terms, Weights.of(block.arithmetic, coefficient, held.norm)._replace(finite=True))
 
 
 @partial(jax.jit, static_argnums=0)
 def _careful(block: Block, held: BlockGrads, coefficient: jax.Array) -> jax.Array:
-    weights = _weights(block, held, coefficient)
+    weights = Weights.of(block.arithmetic, coefficient, held.norm)
     if held.halves is not None:
         (term,) = held.terms
         left, right = jax.tree.leaves(term)

@@ -29,6 +29,13 @@ class Weights(NamedTuple):
     other: jax.Array | None = None
     low: bool = False
 
+    @staticmethod
+    def of(arithmetic: Arithmetic, coefficient: jax.Array, norm: jax.Array) -> "Weights":
+        """Drop the examples of norm 0 too. A factor of theirs can be 0, or so large that it overflows."""
+        coefficient = leading(coefficient, norm.ndim)
+        coefficient = jnp.where((norm == 0) & jnp.isfinite(coefficient), 0, coefficient)
+        return Weights(arithmetic, coefficient, coefficient != 0)
+
     def mask(self, x: jax.Array) -> jax.Array:
         # 0 · NaN is NaN, so dropping an example takes a `where` on every factor.
         return x if self.finite else jnp.where(leading(self.keep, x.ndim), x, 0)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pergrad._core.numerics import leading, wide_dtype, widen
+from pergrad._core.numerics import wide_dtype, widen
 from pergrad._devices import arithmetic
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors import linear
@@ -57,11 +57,7 @@ def _weighted(block: Block, held: BlockGrads, term: Any, weights: Weights) -> Ne
         term = unfold(term)
     if isinstance(term, Product) and held.halves is not None:
         # Balanced factors have squares in range whenever the gradient does.
-        weights = weights._replace(
-            coefficient=leading(weights.coefficient, held.norm.ndim),
-            keep=leading(weights.keep, held.norm.ndim),
-        )
-        weights = weights.balanced(*held.halves)
+        weights = Weights.of(weights.arithmetic, weights.coefficient, held.norm).balanced(*held.halves)
         assert weights.other is not None
         term = replace(
             term,

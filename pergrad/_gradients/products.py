@@ -1,6 +1,6 @@
 """Inner products and second moments of per-example gradients, none of which forms them all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import product
 from math import prod
@@ -121,14 +121,20 @@ def _gram(a: Factored, b: Factored) -> jax.Array:
         count = chunk_count(m, networks.ROOM // max(per_example, 1))
         return map_chunks(lambda x: network.inner_products(x, right, own), left, count).astype(dtype)
 
-    # Pairing the factors of an example whose terms cancel would lose twice the digits that forming does.
+    return _unless_repaired([a, b], paired, in_bands)
+
+
+def _unless_repaired(
+    leaves: Sequence[Factored], closed_form: Callable[[], jax.Array], formed: Callable[[], jax.Array]
+) -> jax.Array:
+    """Factors that cancel, or whose squares leave the range, spoil a closed form as they do a Gram sum."""
     doubts = [
-        (x.repaired.any(range(1, x.repaired.ndim)) & (y.weight != 0)).any()
-        for y in (a, b)
-        for x in y.held
+        (x.repaired.any(range(1, x.repaired.ndim)) & (leaf.weight != 0)).any()
+        for leaf in leaves
+        for x in leaf.held
         if x.repaired is not None
     ]
-    return lax.cond(reduce(jnp.logical_or, doubts), in_bands, paired) if doubts else paired()
+    return lax.cond(reduce(jnp.logical_or, doubts), formed, closed_form) if doubts else closed_form()
 
 
 def _squares(leaf: Factored) -> jax.Array:
@@ -142,20 +148,23 @@ def _squares(leaf: Factored) -> jax.Array:
     (first, *others), is_real = terms, wide_dtype(leaf.leaf.dtype) == real_dtype(leaf.leaf.dtype)
     summed = {label for labels, _ in first.formats for label in labels} - {EXAMPLE, *first.labels}
     projected = is_real and any(jnp.iscomplexobj(x.array) for x in first.operands)
-    if not others and not projected and (not summed or leaf.leaf.method == "embedding"):
-        # Each element is then one product, whose square is the product of the squares.
-        squares = [x if x.one_hot else x._replace(array=abs_squared(x.array)) for x in first.operands]
-        return (
-            Network.of(squares, first.axes)
-            .summed(networks.arithmetic_of(leaf))
-            .astype(real_dtype(leaf.leaf.dtype))
+
+    def in_bands() -> jax.Array:
+        flat, axis, count = _bands(terms, m)
+        bands = lax.map(
+            lambda k: abs_squared(networks.form(_band(flat, axis, k, count), leaf)).sum(0),
+            jnp.arange(count, dtype=jnp.int32),
         )
-    flat, axis, count = _bands(terms, m)
-    bands = lax.map(
-        lambda k: abs_squared(networks.form(_band(flat, axis, k, count), leaf)).sum(0),
-        jnp.arange(count, dtype=jnp.int32),
-    )
-    return jnp.moveaxis(bands, 0, axis).reshape(shape)
+        return jnp.moveaxis(bands, 0, axis).reshape(shape)
+
+    def of_squares() -> jax.Array:
+        squares = [x if x.one_hot else x._replace(array=abs_squared(x.array)) for x in first.operands]
+        total = Network.of(squares, first.axes).summed(networks.arithmetic_of(leaf))
+        return total.astype(real_dtype(leaf.leaf.dtype))
+
+    # Where each element is one product, its square is the product of the squares.
+    one_product = not others and not projected and (not summed or leaf.leaf.method == "embedding")
+    return _unless_repaired([leaf], of_squares, in_bands) if one_product else in_bands()
 
 
 def _bands(aligned: Sequence[Network], examples: int) -> tuple[list[Network], int, int]:

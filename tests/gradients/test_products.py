@@ -127,6 +127,35 @@ FOUR = {
 }
 
 
+@pytest.mark.parametrize("rows_each", [1, 2])
+@pytest.mark.parametrize(("kind", "method"), [("plain", None), ("stacked", "gram"), ("masked", "gram")])
+def test_blank_and_lopsided_examples(kind, method, rows_each):
+    """Either factor or both may be 0, or too large to square, where the gradient is ordinary."""
+    mask = np.float32(np.indices((16, 16)).sum(0) % 3 > 0)
+
+    def loss(w, x, z):
+        if kind == "stacked":
+            return lax.scan(lambda total, w: (total + (x @ w * z).sum(), None), 0.0, w)[0]
+        return (x @ (w * mask if kind == "masked" else w) * z).sum()
+
+    sizes = np.float32([(1, 1), (0, 0), (0, 1), (1, 0), (1e24, 0), (0, 1e24), (1e24, 1e-24), (1e-24, 1e24)])
+    x, z = (normal(i, 8, rows_each, 16) * sizes[:, i, None, None] for i in range(2))
+    w, weights = jnp.zeros((2, 16, 16) if kind == "stacked" else (16, 16)), np.full(8, 100, np.float32)
+    assert reference.methods(loss, w, x, z) == {"": method or ("outer", "gram")[rows_each - 1]}
+    truth = 100 * reference.example_grads(loss, w, x, z)
+
+    @jax.jit
+    def run(w, plain):
+        grads, _ = pergrad.per_example_grads(loss)(w, x, z, example_weights=weights)
+        return {name: (f(grads, w + 1), f(plain, w + 1)) for name, f in FOUR.items()}
+
+    found = run(w, jnp.asarray(truth))
+    assert_close(found["dot"][0], rows(truth).sum(1))
+    assert_close(found["gram"][0], rows(truth) @ rows(truth).T)
+    assert_close(found["sum_of_squares"][0], (truth**2).sum(0))
+    assert_close(*found["project"])
+
+
 @pytest.mark.parametrize("name", FOUR)
 @pytest.mark.parametrize(("rows", "masked"), [(1, False), (16, False), (16, True)])
 def test_no_gradient_is_held_for_each_example(name, rows, masked):

@@ -16,7 +16,7 @@ _UPGRADED = {
 }
 
 SUMS_ROWS_FAST = jax.__version_info__ >= (0, 12)
-"""Earlier versions sum the leading axis of a matrix on a CPU ten times slower than a product does."""
+"""Earlier versions sum the leading axis of a matrix on a CPU several times slower than a loop does."""
 
 MASKS_IN_PLACE = jax.__version_info__ >= (0, 12)
 """Earlier versions mask an array a second time for a loop that reads it, even behind a barrier."""

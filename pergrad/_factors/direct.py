@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from pergrad._core import compat
 from pergrad._core.numerics import all_zero, widen
+from pergrad._devices import sharding
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors.boxes import Box
 from pergrad._factors.weights import Weights
@@ -22,10 +24,16 @@ class Formed:
     box: Box = field(metadata={"static": True})
 
     def total(self, weights: Weights) -> jax.Array:
-        if self.values.ndim <= 2 or compat.SUMS_ROWS_FAST or not weights.arithmetic.on_cpu:
+        slow = weights.arithmetic.on_cpu and not compat.SUMS_ROWS_FAST
+        if self.values.ndim <= 2 or not (slow and sharding.one_device(self.values)):
             return weights.scale(self.values).sum(0)
-        values = widen(weights.mask(self.values))
-        return jnp.tensordot(weights.coefficient.astype(values.dtype), values, 1, precision="highest")
+
+        def add(done: jax.Array, example: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+            values, coefficient, keep = example
+            return done + weights._replace(coefficient=coefficient, keep=keep).scale(values), None
+
+        start = widen(jnp.zeros_like(self.values[0]))
+        return lax.scan(add, start, (self.values, weights.coefficient, weights.keep))[0]
 
     def gradients(self, arithmetic: Arithmetic) -> jax.Array:
         return self.values

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import pergrad
-from benchmarks import workloads
+from benchmarks import contenders, workloads
 from pergrad._devices import cpu
 from tests import reference
 from tests.models import every_method
@@ -104,3 +104,15 @@ def test_convolutions_in_loops_and_branches_have_the_fast_order(options):
     assert set(re.findall(r"dim_labels=([\w>-]+)", compiled.as_text())) == {"b01f_01io->b01f"}
     expected = reference.clipped(reference.example_grads(loss, kernels, x), 0.1)
     assert_close(compiled(kernels, x)[0], expected)
+
+
+def test_formed_gradients_are_held_once_and_a_bad_one_is_dropped():
+    def loss(w, x):
+        return jnp.sin(x @ w).sum()
+
+    w, x = weight(0, 256, 256), normal(1, 8, 96, 256)
+    step = pergrad.grad(loss, RULE, microbatch_size=8)
+    assert reference.methods(loss, w, x) == {"": "direct"}
+    assert memory(lambda *args: step(*args)[0], w, x) <= 1.1 * memory(contenders.by_vmap(loss), w, x)
+    expected = reference.clipped(reference.example_grads(loss, w, x[1:]), 0.1)
+    assert_close(jax.jit(step)(w, x.at[0].set(jnp.nan))[0], expected)

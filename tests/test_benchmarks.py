@@ -10,6 +10,7 @@ from tests import hardware
 
 
 @pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")
+@pytest.mark.slow
 def test_every_contender_agrees_and_is_reported(monkeypatch, tmp_path):
     monkeypatch.setitem(workloads.ALL, "mlp", partial(workloads.mlp, 2, 8))
     monkeypatch.setattr(models, "interleave", partial(measure.interleave, budget=0))

@@ -9,12 +9,15 @@ import pergrad
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_CODE = [  # The recipes download a model.
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "recipes.md"))
+    for page in PAGES
+    if "```python" in page.read_text("utf-8")
+]
 
 
 @pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", WITH_CODE)
 def test_code_runs_and_prints_what_the_page_shows(page, capsys):
     namespace = {}
     for code, shown in re.findall(

@@ -17,6 +17,7 @@ import pergrad
 from tests import reference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "pattern", "at_least"),
     [
@@ -103,6 +104,7 @@ def test_private_training_names_a_missing_or_broken_file(train_privately, tmp_pa
         train_privately("out")
 
 
+@pytest.mark.slow
 def test_distilgpt2():
     model, params, tokenizer = gpt2.load()
     loss, batch = (
@@ -122,6 +124,7 @@ def test_distilgpt2():
     assert stats.loss[1] < 2.5
 
 
+@pytest.mark.slow
 def test_two_processes_match_one():
     first, second = two_hosts.in_two_processes()
     np.testing.assert_array_equal(first, second)

@@ -66,6 +66,7 @@ def assert_right(summed, norm):
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_meshes(kind, layout, options):
     loss = network if kind == "auto" else explicit_network
     with jax.set_mesh(make_mesh(kind)):

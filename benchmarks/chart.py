@@ -21,16 +21,16 @@ def save(results: dict[str, Result], path: Path) -> None:
     places = np.arange(len(results))
     for i, (label, (ratios, color)) in enumerate(bars.items()):
         drawn = axis.bar(places + (i - 1) * 0.29, ratios, 0.29, label=label, color=color)
-        axis.bar_label(drawn, [f"{r:.2f}" if r < 10 else f"{r:.0f}" for r in ratios], fontsize=7)
-    axis.axhline(1, color="black", linewidth=0.6, zorder=0)
+        labels = [f"{r:.2f}" if r < 10 else f"{r:.0f}" for r in ratios]
+        axis.bar_label(drawn, labels, fontsize=6.5, padding=1, bbox={"fc": "white", "lw": 0, "pad": 0})
+    axis.axhline(1, color="#d0d0d0", linewidth=0.8, zorder=0)
     axis.set(
         yscale="log",
         ylabel="time / time of jax.grad",
         xticks=places,
-        xticklabels=list(results),
+        xticklabels=[name.replace("_", "\n") for name in results],
         ylim=(0.4, None),
     )
-    axis.tick_params("x", labelsize=8)
     axis.yaxis.set_major_formatter("{x:g}")
     axis.legend(loc="upper right", frameon=False)
     figure.savefig(path, dpi=110)

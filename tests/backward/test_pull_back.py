@@ -221,6 +221,7 @@ def test_options_and_a_bad_example(name, options):
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit, "manual"])
 @pytest.mark.parametrize("name", ["DoRA", "counted loop"])
+@pytest.mark.slow
 def test_data_parallel(name, kind):
     loss, params, x, i, _ = idiom(name, 8)
     step = pergrad.grad(loss, pergrad.clip(0.1))
@@ -263,6 +264,7 @@ def concatenated(*parts):
 
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
 @pytest.mark.parametrize(("name", "method"), [("unit columns", "gram"), ("inverted", "chunked")])
+@pytest.mark.slow
 def test_selecting_and_joining_examples(name, method, wrap):
     def loss(w, x):
         return jnp.sin(x @ FUNCTIONS[name][0](w)).sum()

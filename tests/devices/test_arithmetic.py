@@ -77,6 +77,7 @@ def test_products_follow_their_layer(dtype, platform, expected):
     assert products(pergrad.grad(loss, RULE), params, batch, platform=platform) == expected
 
 
+@pytest.mark.slow
 def test_factored_gradients_remember_the_highest_precision():
     loss, params, batch, _ = every_method(4)
     grads, _ = pergrad.per_example_grads(in_type(loss, "bfloat16"), precision="highest")(params, batch)
@@ -87,6 +88,7 @@ def test_factored_gradients_remember_the_highest_precision():
 
 @pytest.mark.parametrize("arithmetic", ["gpu bfloat16", "gpu float16", "gpu float32", "tpu float32"])
 @pytest.mark.parametrize("rule", [None, pergrad.clip(1e6)])
+@pytest.mark.slow
 def test_an_unclipped_sum_is_as_accurate_as_jax_grad(arithmetic, rule):
     (platform, dtype), (loss, params, batch, _) = arithmetic.split(), every_method(8)
     truth, rounded = (

@@ -81,6 +81,7 @@ def test_meshes(kind, layout, options):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("batch", [{}, {"microbatch_size": 8}])
+@pytest.mark.slow
 def test_data_parallel_gathers_no_activations(kind, batch):
     loss, params, examples, _ = every_method(16)
     expected = reference.clipped(reference.example_grads(loss, params, examples), 0.1)
@@ -127,6 +128,7 @@ def noise(make):
 
 @pytest.mark.parametrize("layout", ["data", "fsdp"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_noise_is_added_once_and_alike_on_every_replica(kind, layout):
     tx = noise(pergrad.dp_aggregate)
 

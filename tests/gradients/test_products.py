@@ -170,6 +170,7 @@ def test_no_gradient_is_held_for_each_example(name, rows, masked):
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+@pytest.mark.slow
 def test_sharded_examples(kind):
     loss, params, batch, _ = every_method(8)
 

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from pergrad._core import compat
-from pergrad._core.numerics import all_zero, widen
+from pergrad._core.numerics import all_zero
 from pergrad._devices import sharding
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors.boxes import Box
+from pergrad._factors.chunked import add_up, chunk
 from pergrad._factors.weights import Weights
 
 
@@ -28,12 +27,11 @@ class Formed:
         if self.values.ndim <= 2 or not (slow and sharding.one_device(self.values)):
             return weights.scale(self.values).sum(0)
 
-        def add(done: jax.Array, example: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-            values, coefficient, keep = example
-            return done + weights._replace(coefficient=coefficient, keep=keep).scale(values), None
+        def part(k: jax.Array) -> jax.Array:
+            values, c, keep = chunk((self.values, weights.coefficient, weights.keep), k, len(self.values))
+            return weights._replace(coefficient=c, keep=keep).scale(values)[0]
 
-        start = widen(jnp.zeros_like(self.values[0]))
-        return lax.scan(add, start, (self.values, weights.coefficient, weights.keep))[0]
+        return add_up(part, len(self.values))
 
     def gradients(self, arithmetic: Arithmetic) -> jax.Array:
         return self.values

@@ -3,6 +3,7 @@
 They are shapes only, on H100s that are compiled for and never run. Parameters are float32.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -124,3 +125,14 @@ class Model:
             "one bound": summed(pergrad.clip(1.0)),
             "`recompute`": summed(pergrad.clip(1.0), recompute=True),
         }
+
+    def with_and_without_noise(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        """The sum with a bound for each layer, and its noisy mean from a secret key."""
+        summed, key = self.ways()["a bound for each layer"], pergrad.secret_key()
+        noise = pergrad.add_dp_noise(pergrad.clip(1.0), noise_multiplier=1.0, expected_batch_size=1, key=key)
+        return summed, lambda p, tokens: noise.update(summed(p, tokens), noise.init(p))[0]
+
+    @property
+    def shard_bytes(self) -> int:
+        """One device's part of the gradient."""
+        return sum(4 * math.prod(x.sharding.shard_shape(x.shape)) for x in jax.tree.leaves(self.params))

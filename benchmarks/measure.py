@@ -16,13 +16,21 @@ class Program(NamedTuple):
     compile_seconds: float
 
 
-def build(function: Callable[..., Any], *args: Any) -> Program:
+def build(function: Callable[..., Any], *args: Any, carries: bool = False) -> Program:
+    """With `carries`, the first argument is donated, and each call's result takes its place."""
     jax.clear_caches()
     start = time.perf_counter()
-    compiled = jax.jit(lambda *args: function(*args)).lower(*args).compile()
+    jitted = jax.jit(lambda *args: function(*args), donate_argnums=0 if carries else ())
+    compiled = jitted.lower(*args).compile()
     elapsed, memory = time.perf_counter() - start, compiled.memory_analysis()
-    size = memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return Program(lambda: jax.block_until_ready(compiled(*args)), size, elapsed)
+
+    def run() -> Any:
+        nonlocal args
+        result = jax.block_until_ready(compiled(*args))
+        args = (result, *args[1:]) if carries else args
+        return result
+
+    return Program(run, memory.temp_size_in_bytes + memory.output_size_in_bytes, elapsed)
 
 
 def seconds(run: Callable[[], Any]) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import lax
 from jax.core import Tracer
-from jax.extend.core import JaxprEqn, Primitive, primitives
+from jax.extend.core import JaxprEqn, Primitive, get_opaque_trace_state, primitives
 
 _UPGRADED = {
     "RematTraced": primitives.remat_p,
@@ -47,6 +47,13 @@ def trace_of(x: Any) -> Callable[[], Any]:
 
 def belongs_to(x: Any, trace: Callable[[], Any]) -> bool:
     return isinstance(x, Tracer) and x._trace is trace()
+
+
+def is_tracing() -> bool:
+    """Whether the caller runs under `jit`, `scan`, `vmap`, `grad` or the like, whatever its arguments are."""
+    with jax.core.eval_context():
+        eager = get_opaque_trace_state()
+    return bool(get_opaque_trace_state() != eager)
 
 
 def classic(eqn: JaxprEqn) -> tuple[Primitive, dict[str, Any]]:

@@ -134,6 +134,18 @@ def alike(gradient: jax.Array, parameter: jax.Array) -> jax.Array:
     )
 
 
+def constrained(x: jax.Array, spec: jax.P) -> jax.Array:
+    """Hold the compiler to `spec`, if the current mesh has automatic axes."""
+    return lax.with_sharding_constraint(x, spec) if jax.sharding.get_abstract_mesh().auto_axes else x
+
+
+def any_mesh(arrays: Sequence[Any]) -> AbstractMesh:
+    """The current mesh, or outside of any, that of the first array which has one."""
+    current = jax.sharding.get_abstract_mesh()
+    meshes = (jax.typeof(x).sharding.mesh for x in arrays if current.empty)
+    return next((mesh for mesh in meshes if not mesh.empty), current)
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The manual mesh axes along which the devices hold different values."""
     return frozenset(axis for x in jax.tree.leaves(tree) for axis in jax.typeof(x).manual_axis_type.varying)

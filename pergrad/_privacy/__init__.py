@@ -20,5 +20,6 @@ section for each, and `test_neighbours.py` tests the claim itself.
 4. Nothing rounds the sum to a coarse type before the noise.
    `_factors/total` sums in float32 or wider, and `add_dp_noise` warns of a sum that was rounded since.
 5. The noise is drawn once, apart for each element, at the stated deviation.
-   `optimizers` splits its key for each step, leaf and shard, and warns where it runs more than once.
+   `noise` derives a key for each step and shard, and `gaussian` uses no block of the cipher twice.
+   `optimizers` warns where it runs more than once.
 """

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from pergrad._core.messages import warn
 from pergrad._core.numerics import leading, widen
 from pergrad._devices import sharding
-from pergrad._inputs.arrays import as_typed_key
 from pergrad._inputs.examples import check_weights
+from pergrad._privacy import keys, noise
 from pergrad._privacy.rules import check_bounds, check_scalar, check_share
 
 
@@ -32,7 +32,7 @@ def adapt_bound(
     `2 · count_noise / √L`.
 
     Args:
-      key: a secret PRNG key, new at each step, and not the one of the gradient's noise.
+      key: a `secret_key()`, new at each step.
       bound: the present bound, or `[L]` for the layers of a stack.
       norms: `[m]`, as in `Stats.norm`, or `[m, L]`. One that is NaN counts as above the bound.
       quantile: the share of the examples that should be left unclipped.
@@ -61,5 +61,6 @@ def adapt_bound(
     if example_weights is not None:
         weights = check_weights(example_weights, len(norms), "adapt_bound: example_weights")
         votes = jnp.where(leading(weights != 0, votes.ndim), votes, 0)
-    noise = count_noise * jax.random.normal(as_typed_key(key, "adapt_bound"), bound.shape, norms.dtype)
-    return bound * jnp.exp(-rate * (0.5 + (votes.sum(0) + noise) / size - quantile))
+    count = votes.sum(0)
+    noisy_count = count + count_noise * noise.for_count(keys.as_key(key, "adapt_bound"), count)
+    return bound * jnp.exp(-rate * (0.5 + noisy_count / size - quantile))

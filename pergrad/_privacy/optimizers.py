@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 from jax.typing import ArrayLike
 
 from pergrad._core.messages import warn
 from pergrad._core.numerics import real_dtype, widen
 from pergrad._devices import sharding
 from pergrad._gradients import trees
-from pergrad._inputs.arrays import as_typed_key, is_inexact
+from pergrad._inputs.arrays import is_inexact
+from pergrad._privacy import keys, noise
 from pergrad._privacy.coefficients import rescaled_totals
 from pergrad._privacy.rules import Clip, Rule, check_rule, check_scalar
 from pergrad._privacy.updates import Shapes
@@ -70,7 +70,8 @@ def dp_aggregate(
       rule: a rule with a sensitivity, such as `clip(1.0)`.
       noise_multiplier: the value that the privacy accountant is given.
       expected_batch_size: a constant. The actual size of a sampled batch is private.
-      key: a PRNG key. The guarantee holds only while it is secret, as is the optimiser's state.
+      key: a `secret_key()`. The guarantee holds only while it is secret, as is the optimiser's state. One
+        of JAX's own keys works too, but is short, and its float32 noise ends at 5.4 standard deviations.
     """
     init, add_noise, shapes = _mechanism("dp_aggregate", rule, noise_multiplier, expected_batch_size, key)
 
@@ -128,16 +129,9 @@ def add_dp_noise(
 def _mechanism(
     caller: str, rule: Any, multiplier: Any, batch_size: Any, key: Any
 ) -> tuple[Callable[..., NoiseState], Callable[[Any, NoiseState], tuple[Any, NoiseState]], Shapes]:
-    check_rule(rule, caller)
-    if getattr(rule, "sensitivity", None) is None:
-        raise TypeError(
-            f"{caller}: the rule has no sensitivity, so no amount of noise is known to hide an example. "
-            "Use pergrad.clip, or give your rule a method sensitivity(params)."
-        )
-    check_scalar(multiplier, f"{caller}: noise_multiplier")
+    check_mechanism(rule, multiplier, caller)
     check_scalar(batch_size, f"{caller}: expected_batch_size", positive=True)
-    _check_finite(caller, multiplier, rule.max_norm if isinstance(rule, Clip) else 1)
-    key, shapes = as_typed_key(key, caller), Shapes(caller)
+    key, shapes = keys.as_key(key, caller), Shapes(caller)
 
     def init(params: Any) -> NoiseState:
         shapes.remember(params)
@@ -154,14 +148,26 @@ def _mechanism(
                 f"Put one {caller} first, as in optax.chain({caller}(...), optax.multi_transform(...))."
             )
         leaves, tree = jax.tree.flatten(summed)
-        current = jax.random.wrap_key_data(jnp.asarray(state.key), impl=jax.random.key_impl(key))
-        keys = jax.random.split(current, len(leaves) + 1)
+        leaves = [widen(jnp.asarray(x)) for x in leaves]
+        drawn, next_key = noise.draw(keys.restored(state.key, key, caller), leaves)
         noisy = [
-            _noisy_mean(x, keys[i], multiplier, sensitivity, batch_size) for i, x in enumerate(leaves, 1)
+            _noisy_mean(x, z, multiplier, sensitivity, batch_size) for x, z in zip(leaves, drawn, strict=True)
         ]
-        return jax.tree.unflatten(tree, noisy), NoiseState(jax.random.key_data(keys[0]))
+        return jax.tree.unflatten(tree, noisy), NoiseState(jax.random.key_data(next_key))
 
     return init, add_noise, shapes
+
+
+def check_mechanism(rule: Any, multiplier: Any, caller: str) -> None:
+    """Refuse a rule and a multiplier that together give no finite deviation for the noise."""
+    check_rule(rule, caller)
+    if getattr(rule, "sensitivity", None) is None:
+        raise TypeError(
+            f"{caller}: the rule has no sensitivity, so no amount of noise is known to hide an example. "
+            "Use pergrad.clip, or give your rule a method sensitivity(params)."
+        )
+    check_scalar(multiplier, f"{caller}: noise_multiplier")
+    _check_finite(caller, multiplier, rule.max_norm if isinstance(rule, Clip) else 1)
 
 
 def _is_masked(x: Any) -> bool:
@@ -181,18 +187,7 @@ def _check_finite(caller: str, multiplier: Any, sensitivity: Any) -> None:
         )
 
 
-def _noisy_mean(summed: Any, key: jax.Array, *scalars: ArrayLike) -> jax.Array:
-    summed = widen(jnp.asarray(summed))
-    dtype, spec = real_dtype(summed.dtype), sharding.spec_of(summed)
-    multiplier, sensitivity, batch_size = (jnp.asarray(x, dtype) for x in scalars)
-    # Devices that hold different parts of a parameter must not draw the same numbers for them.
-    for axis in sorted(sharding.varying_axes(summed), key=str):
-        key = jax.random.fold_in(key, lax.axis_index(axis))
-
-    def draw(key: jax.Array) -> jax.Array:
-        if jnp.iscomplexobj(summed):
-            return lax.complex(*jax.random.normal(key, (2, *summed.shape), dtype))
-        return jax.random.normal(key, summed.shape, dtype)
-
+def _noisy_mean(summed: jax.Array, drawn: jax.Array, *scalars: ArrayLike) -> jax.Array:
+    multiplier, sensitivity, batch_size = (jnp.asarray(x, real_dtype(summed.dtype)) for x in scalars)
     deviation = jnp.where(multiplier == 0, 0, multiplier * sensitivity).astype(summed.dtype)
-    return (summed + deviation * sharding.automatic(draw, spec)(key)) / batch_size.astype(summed.dtype)
+    return (summed + deviation * drawn) / batch_size.astype(summed.dtype)

@@ -52,11 +52,11 @@ class Call(NamedTuple):
         for gradient, original in zip(gradients, self.originals, strict=False):
             gradient = meshes.bring_back(gradient, self.mesh, sharding.spec_of(original))
             with jax.sharding.use_abstract_mesh(self.mesh):
-                results.append(sharding.alike(gradient.astype(_sum_dtype(original.dtype, dtype)), original))
+                results.append(sharding.alike(gradient.astype(sum_dtype(original.dtype, dtype)), original))
         return results
 
 
-def _sum_dtype(own: Any, wanted: Any) -> Any:
+def sum_dtype(own: Any, wanted: Any) -> Any:
     if wanted is not None and jnp.issubdtype(own, jnp.complexfloating):
         return jnp.complex128 if jnp.dtype(wanted) == jnp.float64 else jnp.complex64
     return own if wanted is None else wanted

@@ -6,6 +6,7 @@ from jax import lax
 
 import pergrad
 from benchmarks import contenders, roofline, tpu
+from pergrad._run.step import keys_of
 from tests import hardware
 from tests.models import every_method, in_type
 from tests.reference import normal, weight
@@ -28,6 +29,15 @@ def functions_of_weights():
     return loss, params, normal(4, 8, 4, 128)
 
 
+def wide():
+    """One leaf is large enough to be drawn alone where there are several devices."""
+    return (
+        lambda p, x: jnp.tanh(x @ p["w"] + p["b"]).mean(),
+        {"w": weight(0, 70, 512), "b": normal(1, 512)},
+        normal(2, 8, 70),
+    )
+
+
 def readme():
     def loss(params, batch):
         x, y = batch
@@ -45,7 +55,29 @@ def by_layer(loss):
     return summed
 
 
-MODELS = {"layers": lambda: every_method(8, scale=8)[:3], "functions": functions_of_weights, "readme": readme}
+def with_secret_noise(loss):
+    """The key's data comes from the parameters, so that the compiler cannot work the noise out itself."""
+
+    def step(params, batch):
+        words = jnp.resize(jax.tree.leaves(params)[0], 8).astype(jnp.uint32)
+        sample_key, loss_key, noise_key = keys_of(words, 0)
+        tx = pergrad.dp_aggregate(
+            pergrad.clip(1.0), noise_multiplier=1.0, expected_batch_size=8, key=noise_key
+        )
+        grads, stats = pergrad.per_example_grads(loss)(params, batch)
+        options = dict(quantile=0.5, rate=0.2, count_noise=1.0, expected_batch_size=8)
+        bound = pergrad.adapt_bound(loss_key, 1.0, stats.norm, **options)
+        return tx.update(grads, tx.init(params))[0], bound, jax.random.bits(sample_key, (2, 2048))
+
+    return step
+
+
+MODELS = {
+    "layers": lambda: every_method(8, scale=8)[:3],
+    "functions": functions_of_weights,
+    "readme": readme,
+    "wide": wide,
+}
 WAYS = {
     "optax": contenders.through_optax,
     "recomputed microbatches": lambda loss: contenders.clipped(loss, recompute=True, microbatch_size=4),
@@ -55,7 +87,7 @@ WAYS = {
 def compile_for(target, model, dtype, way, exported_from=None):
     """The name of the device that the program was compiled for."""
     loss, *args = MODELS[model]()
-    function = (WAYS | {"by layer": by_layer})[way](in_type(loss, dtype))
+    function = (WAYS | {"by layer": by_layer, "noise": with_secret_noise})[way](in_type(loss, dtype))
     if exported_from:
         with hardware.tracing_for(exported_from):
             platforms = ["tpu" if target == "v5e" else "cuda"]

@@ -58,7 +58,7 @@ CASES = [
     for dtype in DTYPES
     for way in compilers.WAYS
 ]
-CASES += [("functions", "bfloat16", "by layer", None)]
+CASES += [("functions", "bfloat16", "by layer", None), ("wide", "bfloat16", "noise", None)]
 CASES += [("readme", "float32", "optax", None), ("layers", "float16", "optax", "cpu")]
 CASES += [("functions", "float32", "optax", origin) for origin in ("cpu", "gpu", "tpu")]
 
@@ -127,6 +127,14 @@ def test_a_bound_for_each_layer_takes_the_memory_of_backpropagation_and_scatters
     assert each_layer.memory < 1.3 * plain.memory < one_bound.memory
     assert each_layer.flops.total() > 0.9 * plain.flops.total()
     assert each_layer.communicated.total() < 1.02 * one_bound.communicated.total()
+
+
+@needs_h100
+def test_the_noise_adds_less_than_a_shard_and_exchanges_nothing():
+    model = large_models.Model(large_models.Llama(512, 2048, 16, 8, 256, 8, mesh=(4, 1), vocabulary=1024))
+    summed, noisy = map(model.cost, model.with_and_without_noise())
+    assert noisy.memory - summed.memory < model.shard_bytes
+    assert noisy.communicated.total() == summed.communicated.total()
 
 
 @needs_h100

@@ -1,0 +1,62 @@
+"""The ChaCha20 block function of RFC 8439, on an array of counters. All secret randomness comes from it.
+
+A block's state is a 4×4 matrix of words, held here as its four rows. A round mixes each column. Between
+rounds the rows are shifted, so that the diagonals become the columns, or the reverse.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from pergrad._devices import sharding
+
+KEY_WORDS, BLOCK_WORDS = 8, 16
+_CONSTANTS = np.frombuffer(b"expand 32-byte k", "<u4")
+_ROUNDS = 20
+
+
+def blocks(key: jax.Array, counter: jax.Array, nonce: Sequence[ArrayLike]) -> jax.Array:
+    """`uint32[16, *counter.shape]`: the block for each counter, under a key of 8 words and a nonce of 3.
+
+    Blocks never meet each other, so the compiler can shard the counter's axes in any way.
+    """
+
+    def row(words: jax.Array) -> jax.Array:
+        return lax.broadcast_in_dim(words, (4, *counter.shape), (0,))
+
+    position = [jnp.broadcast_to(jnp.asarray(word, jnp.uint32), counter.shape) for word in (counter, *nonce)]
+    first = [row(jnp.asarray(_CONSTANTS)), row(key[:4]), row(key[4:]), jnp.stack(position)]
+    first = [sharding.vary(x, sharding.varying_axes(first)) for x in first]
+    last = lax.fori_loop(0, _ROUNDS // 2, _double_round, first)
+    # The barrier keeps the concatenation out of the reader's kernel, which would then not be vectorised.
+    return lax.optimization_barrier(jnp.concatenate([x + y for x, y in zip(first, last, strict=True)]))
+
+
+def rotate(word: jax.Array, bits: int) -> jax.Array:
+    return (word << np.uint32(bits)) | (word >> np.uint32(32 - bits))
+
+
+def _double_round(_: jax.Array, rows: list[jax.Array]) -> list[jax.Array]:
+    diagonals = _shift(_mix_columns(*rows), -1)
+    # Without the barrier, XLA computes the first round again for each row of the second.
+    return _shift(_mix_columns(*lax.optimization_barrier(diagonals)), 1)
+
+
+def _shift(rows: Sequence[jax.Array], direction: int) -> list[jax.Array]:
+    """Roll row r along by r places."""
+    cuts = [-direction * r % 4 for r in range(4)]
+    return [jnp.concatenate([x[cut:], x[:cut]]) if cut else x for x, cut in zip(rows, cuts, strict=True)]
+
+
+def _mix_columns(a: jax.Array, b: jax.Array, c: jax.Array, d: jax.Array) -> list[jax.Array]:
+    """The RFC's quarter round, on all four columns at once."""
+    for first, second in (16, 12), (8, 7):
+        a += b
+        d = rotate(d ^ a, first)
+        c += d
+        b = rotate(b ^ c, second)
+    return [a, b, c, d]

@@ -1,0 +1,161 @@
+"""The settings that fix a run's ε: checking them, storing them, and stating them."""
+
+import math
+import numbers
+import textwrap
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from decimal import ROUND_CEILING, Context
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from pergrad._privacy.rules import check_scalar
+from pergrad._run import accounting
+
+VERSION = 1
+"""Of the stored state. Users keep it in their checkpoints, so every later release must read this one."""
+_NOT_A_STATE = "PrivateRun.set_state: this is not a state from get_state()"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The field names are part of the stored state. `epsilon` is the target, if one was given."""
+
+    records: int
+    batch_size: float
+    steps: int
+    delta: float
+    noise_multiplier: float
+    epsilon: float | None
+
+    @property
+    def rate(self) -> float:
+        return self.batch_size / self.records
+
+    @property
+    def grid(self) -> float:
+        return accounting.grid(self.rate, self.noise_multiplier, self.steps)
+
+    def spent(self, steps: int) -> float:
+        return accounting.epsilon(self.rate, self.noise_multiplier, steps, self.delta, self.grid)
+
+
+def settle(records: int, batch_size: Any, steps: Any, delta: Any, epsilon: Any, multiplier: Any) -> Settings:
+    """Check the user's numbers, and find the multiplier if ε was given."""
+    accounting.library()
+    batch_size = _positive(batch_size, "batch_size")
+    if batch_size > records:
+        raise ValueError(
+            f"PrivateRun: batch_size is {batch_size:g}, but data has {records} records. Pass at most that. "
+            "A list counts as a source of records, so pass several arguments of the loss as a tuple."
+        )
+    steps, delta = count(steps, "steps"), _positive(delta, "delta")
+    if delta >= 1:
+        raise ValueError(f"PrivateRun: delta is {delta}. Pass a number between 0 and 1, such as 1e-5.")
+    if (epsilon is None) == (multiplier is None):
+        raise ValueError("PrivateRun: pass exactly one of epsilon and noise_multiplier.")
+    if multiplier is None:
+        epsilon = _positive(epsilon, "epsilon")
+        if math.isinf(epsilon):
+            raise ValueError("PrivateRun: epsilon is inf. For a run without noise, pass noise_multiplier=0.")
+        multiplier = accounting.calibrate(batch_size / records, steps, delta, epsilon)
+    return Settings(records, batch_size, steps, delta, float(multiplier), epsilon)
+
+
+def count(value: Any, name: str) -> int:
+    if not _is_whole(value) or value < 1:
+        raise ValueError(f"PrivateRun: {name} is {value!r}. Pass a positive integer.")
+    return int(value)
+
+
+def _is_whole(value: Any) -> bool:
+    return np.ndim(value) == 0 and np.issubdtype(np.asarray(value).dtype, np.integer)
+
+
+def _positive(value: Any, name: str) -> float:
+    return float(check_scalar(value, f"PrivateRun: {name}", positive=True))
+
+
+def to_state(settings: Settings, steps_taken: int) -> dict[str, Any]:
+    return {"version": VERSION, "steps_taken": steps_taken, "settings": asdict(settings)}
+
+
+def resume(state: Any, settings: Settings, steps_taken: int) -> tuple[Settings, int]:
+    """The settings and the steps taken, for a run that goes on from a stored state."""
+    stored, stored_steps = _read(state, settings)
+    # Another version of the accountant may calibrate a little differently. The run keeps the noise it had.
+    same_target = settings.epsilon is not None and _same(stored["epsilon"], settings.epsilon)
+    if (
+        same_target
+        and steps_taken == 0
+        and _same(stored["noise_multiplier"], settings.noise_multiplier, 0.02)
+    ):
+        as_stored = replace(settings, noise_multiplier=float(stored["noise_multiplier"]))
+        settings = (
+            as_stored if as_stored.spent(settings.steps) <= 1.001 * float(stored["epsilon"]) else settings
+        )
+    own = asdict(settings)
+    different = [name for name in own if not _same(stored[name], own[name])]
+    # The target only chose the multiplier, so a run may resume with either.
+    if set(different) - {"epsilon"}:
+        listed = "; ".join(f"{name} was {stored[name]!r}, and is {own[name]!r}" for name in different)
+        raise ValueError(
+            f"PrivateRun.set_state: the state is from a run with other settings: {listed}. Build the run "
+            "with the stored settings."
+        )
+    if not _is_whole(stored_steps) or not 0 <= stored_steps <= settings.steps:
+        raise ValueError(
+            f"{_NOT_A_STATE}: steps_taken is {stored_steps!r}, in a run of {settings.steps} steps."
+        )
+    return settings, max(steps_taken, int(stored_steps))
+
+
+def _read(state: Any, settings: Settings) -> tuple[Mapping[str, Any], Any]:
+    if not isinstance(state, Mapping) or not _is_whole(state.get("version")) or state["version"] < 1:
+        raise ValueError(
+            f"{_NOT_A_STATE}: it has no format version. If it is JSON text, json.loads it first."
+        )
+    if state["version"] > VERSION:
+        raise ValueError(
+            f"PrivateRun.set_state: the state has format version {state['version']}, and this pergrad reads "
+            f"up to version {VERSION}. Upgrade to the newer pergrad that wrote it."
+        )
+    stored, names = state.get("settings"), asdict(settings).keys()
+    if not isinstance(stored, Mapping) or not names <= stored.keys():
+        raise ValueError(f"{_NOT_A_STATE}: its settings lack some of {', '.join(names)}.")
+    return stored, state.get("steps_taken")
+
+
+def _same(stored: Any, own: float | None, tolerance: float = 0) -> bool:
+    if own is None:
+        return stored is None
+    is_number = np.ndim(stored) == 0 and isinstance(np.asarray(stored).item(), numbers.Real)
+    return is_number and math.isclose(stored, own, rel_tol=tolerance)
+
+
+def statement(settings: Settings, steps_taken: int) -> str:
+    s, epsilon = settings, settings.spent(steps_taken)
+    if math.isinf(epsilon):
+        claim = f"This training has no guarantee of differential privacy: ε = inf at δ = {s.delta}."
+    else:
+        rounded_up = Context(4, ROUND_CEILING).create_decimal(repr(epsilon))
+        claim = f"This training is (ε, δ)-differentially private with ε = {rounded_up:f} and δ = {s.delta}."
+    if s.delta * s.records >= 1:
+        claim += " δ is at least one over the number of records, so it does not rule out a record's release."
+    paragraphs = [
+        claim,
+        "Unit: adding or removing one record. A person with several records has a weaker guarantee.",
+        f"Method: DP-SGD with Poisson sampling. {steps_taken} of {s.steps} steps were taken on {s.records} "
+        f"records, at an expected batch size of {s.batch_size:.15g} (sampling rate {s.rate}), with Gaussian "
+        f"noise of multiplier {s.noise_multiplier}.",
+        f"Accounting: the PLD accountant of dp-accounting {metadata.version('dp-accounting')}, with a "
+        f"discretisation interval of {s.grid:g}.",
+        "Not covered: the number of records; any other use of them, such as preprocessing, tuning, "
+        "evaluation, per-example statistics, other runs, or steps lost in a crash; the time that steps took; "
+        "and attacks on floating-point noise.",
+    ]
+    return "\n".join(
+        textwrap.fill(text, 110, subsequent_indent="  ", break_on_hyphens=False) for text in paragraphs
+    )

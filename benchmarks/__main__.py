@@ -18,13 +18,14 @@ from benchmarks import (
     chart,
     growth,
     models,
+    private_step,
     weight_functions,
     workloads,
 )
 from benchmarks.measure import table
 
 MODELS = [*workloads.ALL, *weight_functions.ALL]
-PARTS = [*MODELS, "beyond_norms", "growth", "keras_fit", "opacus"]
+PARTS = [*MODELS, "private_step", "beyond_norms", "growth", "keras_fit", "opacus"]
 
 
 def main() -> None:
@@ -54,6 +55,8 @@ def main() -> None:
             (options.out / "benchmarks.md").write_text(models.report(results) + "\n")
         add(models.report(results))
         chart.save(results, options.out / "benchmarks.png")
+    if "private_step" in options.only:
+        add(private_step.report())
     if "beyond_norms" in options.only:
         add(beyond_norms.report())
     if "growth" in options.only:

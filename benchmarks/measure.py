@@ -40,18 +40,18 @@ def seconds(run: Callable[[], Any]) -> float:
 
 
 def interleave(
-    runs: Mapping[str, Callable[[], Any]], budget: float = 8.0, rounds: int = 11
+    runs: Mapping[str, Callable[[], Any]], budget: float = 8.0, rounds: int = 11, slow: float = 2
 ) -> tuple[float, dict[str, float]]:
     """The median time of the first run, and the median ratio of each to it within a round.
 
     There are at least `rounds` rounds, and more until the first has used a quarter of `budget` seconds. A run
-    that takes over twice as long as the first is in the first 3 only. The order rotates.
+    that takes over `slow` times as long as the first is in the first 3 only. The order rotates.
     """
     names = list(runs)
     baseline: list[float] = []
     ratios: dict[str, list[float]] = {name: [] for name in names}
     while len(baseline) < rounds or sum(baseline) < budget / 4:
-        wanted = [n for n in names if len(baseline) < 3 or np.median(ratios[n]) < 2]
+        wanted = [n for n in names if len(baseline) < 3 or np.median(ratios[n]) < slow]
         first = len(baseline) % len(wanted)
         times = {name: seconds(runs[name]) for name in wanted[first:] + wanted[:first]}
         baseline.append(times[names[0]])

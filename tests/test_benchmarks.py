@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from benchmarks import __main__, accelerator, accelerator_workloads, measure, models, workloads
+from benchmarks import __main__, accelerator, accelerator_workloads, measure, models, private_step, workloads
 from tests import hardware
 
 
@@ -32,6 +32,17 @@ def test_an_accelerator_times_its_own_models(monkeypatch, tmp_path):
     with hardware.tracing_for("gpu"):
         __main__.main()
     assert "| gpt2_large |" in (tmp_path / "benchmarks.md").read_text()
+
+
+@pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")
+@pytest.mark.slow
+def test_a_private_step_is_timed(monkeypatch):
+    monkeypatch.setitem(
+        workloads.ALL, "mlp", lambda: workloads.supervised(workloads.MLP(8, 0), (16, 8), None, 10, False)
+    )
+    monkeypatch.setattr(private_step, "interleave", partial(measure.interleave, budget=0))
+    monkeypatch.setattr(private_step, "opacus", lambda name: "1")
+    assert all(float(cell) > 0 for cell in private_step.row("mlp")[2:])
 
 
 @pytest.mark.parametrize("answer", [1.01, np.nan])

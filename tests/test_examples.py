@@ -4,6 +4,7 @@ import gzip
 import importlib
 import re
 
+import checkpoints
 import digits
 import dp_accounting
 import gpt2
@@ -34,10 +35,6 @@ def test_example(name, arguments, pattern, at_least, tmp_path, monkeypatch, caps
     importlib.import_module(name).main()
     assert float(re.search(pattern, capsys.readouterr().out)[1]) > at_least
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_the_accountant_is_wired_right():
-    assert private_training.epsilon(150 / 60_000, 1.3, 15 * 400, 1e-5) == pytest.approx(0.7242, abs=5e-5)
 
 
 def write_idx(folder, name, array, opener):
@@ -72,7 +69,7 @@ def train_privately(tmp_path, monkeypatch, capsys):
         ]
         monkeypatch.setattr("sys.argv", ["private_training", *map(str, arguments)])
         private_training.main()
-        return capsys.readouterr().out, (tmp_path / out / "private_training.msgpack").read_bytes()
+        return capsys.readouterr().out, dict(np.load(tmp_path / out / "private_training.npz"))
 
     return run
 
@@ -80,20 +77,20 @@ def train_privately(tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_private_training_resumes_where_it_stopped(train_privately, monkeypatch):
     printed, whole = train_privately("whole")
-    assert float(re.search(r"accuracy ([\d.]+)% at epsilon = 8.00", printed)[1]) > 40
+    assert float(re.search(r"accuracy ([\d.]+)%", printed)[1]) > 40
+    assert 7.9 < float(re.search(r"ε = ([\d.]+)", printed)[1]) <= 8
 
-    def save_and_stop(*args, save=private_training.save):
+    def save_and_stop(*args, save=checkpoints.save):
         save(*args)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(private_training, "save", save_and_stop)
+        patch.setattr(checkpoints, "save", save_and_stop)
         train_privately("parts")
-    monkeypatch.setattr("secrets.token_bytes", bytes)
     printed, resumed = train_privately("parts")
-    assert "resuming after epoch 1" in printed
-    assert resumed == whole
-    with pytest.raises(SystemExit, match="--epochs 3.*another --out"):
+    assert "resuming after step 4" in printed
+    jax.tree.map(np.testing.assert_array_equal, resumed, whole)
+    with pytest.raises(SystemExit, match="steps was 12, and is 16.*another --out"):
         train_privately("parts", "--epochs", 4)
 
 
@@ -152,6 +149,6 @@ def test_private_fine_tuning(monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_two_processes_match_one():
-    first, second = two_hosts.in_two_processes()
-    np.testing.assert_array_equal(first, second)
-    reference.assert_close(first, two_hosts.train(), 1e-6)
+    first, second = two_hosts.in_two_processes(two_hosts.__file__)
+    jax.tree.map(np.testing.assert_array_equal, first, second)
+    reference.assert_close(first["params"], two_hosts.train(first["key"]), 1e-6)

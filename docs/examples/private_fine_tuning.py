@@ -1,11 +1,11 @@
 """Privately fine-tune DistilGPT2's six blocks, with an adaptive bound for each, and with one for all.
 
 The text is the language reference that ships with Python, by the Python Software Foundation, unless you pass
-your own. The unit of privacy is one passage of `--tokens` tokens.
+your own. The unit of privacy is one passage of `--tokens` tokens. An adaptive bound releases counts as well
+as gradients, so this uses the optax transformations, and does its own sampling and accounting.
 """
 
 import argparse
-import secrets
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -20,12 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax_privacy import batch_selection
-from private_training import DELTA, event
 from tqdm import tqdm
 
 import pergrad
 
-PART, HELD_OUT, COUNT_NOISE = 16, 64, 2.0
+PART, HELD_OUT, COUNT_NOISE, DELTA = 16, 64, 2.0, 1e-5
 
 
 def scanned_loss(model: gpt2.GPT2) -> Callable[..., jax.Array]:
@@ -40,6 +39,11 @@ def scanned_loss(model: gpt2.GPT2) -> Callable[..., jax.Array]:
         return optax.softmax_cross_entropy_with_integer_labels(logits, tokens[:, 1:]).mean()
 
     return loss_fn
+
+
+def event(rate: float, noise_multiplier: float, steps: int) -> dp_accounting.DpEvent:
+    step = dp_accounting.PoissonSampledDpEvent(rate, dp_accounting.GaussianDpEvent(noise_multiplier))
+    return dp_accounting.SelfComposedDpEvent(step, steps)
 
 
 def gradient_multiplier(total: float, counts: int) -> float:
@@ -71,14 +75,14 @@ def train(
     )
     multiplier = gradient_multiplier(total, bound.size)
     # The guarantee needs the noise and the samples to be secret, so neither has a fixed seed.
-    secret = np.frombuffer(secrets.token_bytes(32), np.uint32)
+    noise_key, sampler = pergrad.secret_key(), np.random.default_rng()
 
     def optimiser(bound: jax.Array) -> optax.GradientTransformation:
         noise = pergrad.add_dp_noise(
             pergrad.clip_per_layer(bound),
             noise_multiplier=multiplier,
             expected_batch_size=options.batch,
-            key=secret[:2],
+            key=noise_key,
         )
         return optax.chain(noise, optax.adam(options.rate))
 
@@ -97,10 +101,9 @@ def train(
     compiled = jax.jit(clipped_sum).lower(layers, frozen, bound, *like_a_part).compile()
     state, seconds = optimiser(bound).init(layers), []
     samples = batch_selection.CyclicPoissonSampling(rate, options.steps).batch_iterator(
-        len(passages), np.random.default_rng(secret[4:])
+        len(passages), sampler
     )
-    count_keys = jax.random.split(jax.random.wrap_key_data(secret[2:4]), options.steps)
-    for sample, key in zip(tqdm(samples, total=options.steps, unit="step"), count_keys, strict=True):
+    for sample in tqdm(samples, total=options.steps, unit="step"):
         summed, norms = optax.tree.zeros_like(layers), np.zeros((0, *bound.shape))
         for part in batch_selection.split_and_pad_global_batch(sample, PART):
             start = time.perf_counter()
@@ -109,7 +112,7 @@ def train(
             summed, norms = optax.tree.add(summed, more), np.concatenate([norms, np.asarray(own)[part >= 0]])
         layers, state = apply(layers, state, bound, summed)
         bound = pergrad.adapt_bound(
-            key,
+            pergrad.secret_key(),
             bound,
             norms,
             quantile=0.5,

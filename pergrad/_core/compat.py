@@ -1,10 +1,12 @@
 """Everything that differs between the supported versions of JAX, chosen by feature, or may come to."""
 
+import sys
 import weakref
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.extend.random
 from jax import lax
 from jax.core import Tracer
 from jax.extend.core import JaxprEqn, Primitive, get_opaque_trace_state, primitives
@@ -54,6 +56,18 @@ def is_tracing() -> bool:
     with jax.core.eval_context():
         eager = get_opaque_trace_state()
     return bool(get_opaque_trace_state() != eager)
+
+
+def register_generator(spec: Any, name: str) -> Any:
+    """What `jax.random.key_impl` will give for a generator's keys: its name, if JAX can be taught that.
+
+    Orbax stores the name with a key, and looks it up to restore one. JAX's table of names is private.
+    """
+    home = sys.modules[type(jax.extend.random.threefry_prng_impl).__module__]
+    if not (hasattr(home, "prngs") and hasattr(spec, "_impl")):
+        return spec
+    home.prngs[name] = spec._impl
+    return name
 
 
 def classic(eqn: JaxprEqn) -> tuple[Primitive, dict[str, Any]]:

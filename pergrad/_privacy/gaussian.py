@@ -3,7 +3,8 @@
 One ChaCha20 block gives 16 Gaussians. They go to 16 neighbours along one axis of a leaf, so a device can
 draw its own shard from the counters alone. The blocks are numbered through the leaves, smallest leaf first.
 
-The values depend only on the key and the shapes. Stored runs rely on them, so the layout may not change.
+The values depend only on the key, the shapes, and whether any leaf is float64. Stored runs rely on them, so
+the layout may not change.
 """
 
 import math
@@ -113,7 +114,7 @@ def _together(
 
     def fill(number: jax.Array, stream: jax.Array) -> jax.Array:
         offset = number * chunk
-        indices = offset.astype(jnp.uint32) + jnp.arange(chunk, dtype=jnp.uint32)
+        indices = jnp.asarray(offset, jnp.uint32) + jnp.arange(chunk, dtype=jnp.uint32)
         drawn = _gaussians(words, _two_words(0), indices, dtype)
         return lax.dynamic_update_slice_in_dim(stream, drawn, offset, axis=1)
 

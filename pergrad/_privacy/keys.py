@@ -35,7 +35,7 @@ def secret_key() -> jax.Array:
 
     `dp_aggregate`, `add_dp_noise` and `adapt_bound` draw from it Gaussians whose tails reach 8.2 standard
     deviations. The noise is the same however the parameters are sharded. The key also works with
-    `jax.random.split`, `fold_in` and the rest of `jax.random`.
+    `jax.random.split`, `fold_in` and `bits`, and with most of JAX's own distributions.
 
     With several processes, all must call it, and all get the first one's key. To store a key, store
     `jax.random.key_data(key)`. pergrad takes those eight words wherever it takes the key.
@@ -79,11 +79,14 @@ def as_key(key: Any, caller: str) -> jax.Array:
 def restored(data: Any, like: jax.Array, caller: str) -> jax.Array:
     """The key with the stored `data`. It is of the kind of `like`, unless only another kind fits the data."""
     data = jnp.asarray(data)
-    if data.shape == jax.random.key_data(like).shape or not (is_secret(like) or is_secret_data(data)):
-        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(like))
-    if is_secret_data(data):
+    same_size = data.shape == jax.random.key_data(like).shape
+    if is_secret_data(data) and not same_size:
         return from_words(data)
-    if data.shape != jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0))).shape:
+    if same_size or not is_secret(like):
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(like))
+    # A run that began with one of JAX's keys has been resumed with a secret one.
+    default_kind = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0)))
+    if data.shape != default_kind.shape:
         raise ValueError(
             f"{caller}: the state's key has the shape {data.shape}, and is no secret_key(). Pass a key of "
             "the kind that the run began with, or start the noise anew with the state that init gives."
@@ -97,10 +100,12 @@ def restored(data: Any, like: jax.Array, caller: str) -> jax.Array:
 
 def derive(key: jax.Array, purpose: Purpose, data: Any = 0) -> jax.Array:
     """A secret key that is independent of `key`, and of any that `jax.random` derives from it."""
-    return from_words(_derive(jax.random.key_data(key), jnp.asarray(data, jnp.uint32), np.uint32(purpose)))
+    words = jax.random.key_data(key)
+    return from_words(_keystream(words, chacha.KEY_WORDS, purpose, data))
 
 
-def _keystream(key: jax.Array, count: int, purpose: Purpose, data: Any = 0) -> jax.Array:
+@jax.jit(static_argnums=1)
+def _keystream(key: jax.Array, count: int, purpose: Any, data: Any = 0) -> jax.Array:
     """The first `count` words, in the RFC's order."""
     size = -(-count // chacha.BLOCK_WORDS)
     if size > 2**32:
@@ -112,18 +117,15 @@ def _seed(seed: jax.Array) -> jax.Array:
     raise TypeError("a key made from a seed is no secret. Call pergrad.secret_key().")
 
 
-@jax.jit(static_argnums=1)
 def _split(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     count = math.prod(shape) * chacha.KEY_WORDS
     return _keystream(key, count, Purpose.SPLIT).reshape(*shape, chacha.KEY_WORDS)
 
 
-@jax.jit
-def _derive(key: jax.Array, data: jax.Array, purpose: Any = Purpose.FOLD_IN) -> jax.Array:
-    return _keystream(key, chacha.KEY_WORDS, purpose, data)
+def _fold_in(key: jax.Array, data: jax.Array) -> jax.Array:
+    return _keystream(key, chacha.KEY_WORDS, Purpose.FOLD_IN, data)
 
 
-@jax.jit(static_argnums=(1, 2))
 def _random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
     count = math.prod(shape)
     if width == 64:
@@ -132,12 +134,14 @@ def _random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Arra
     return _keystream(key, count, Purpose.BITS).astype(f"uint{width}").reshape(shape)
 
 
-_CHACHA20 = jax.extend.random.define_prng_impl(
+_NAME = "pergrad_chacha20"  # Checkpoints of typed keys hold it.
+_SPEC = jax.extend.random.define_prng_impl(
     key_shape=(chacha.KEY_WORDS,),
     seed=_seed,
     split=_split,
     random_bits=_random_bits,
-    fold_in=_derive,
-    name="pergrad_chacha20",
+    fold_in=_fold_in,
+    name=_NAME,
     tag="chacha20",
 )
+_CHACHA20 = compat.register_generator(_SPEC, _NAME)

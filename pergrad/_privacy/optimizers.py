@@ -138,9 +138,7 @@ def _mechanism(
         return NoiseState(jnp.array(jax.random.key_data(key)))
 
     def add_noise(summed: Any, state: NoiseState) -> tuple[Any, NoiseState]:
-        sensitivity = rule.sensitivity(summed) if callable(rule.sensitivity) else rule.sensitivity
-        check_scalar(sensitivity, f"{caller}: the rule's sensitivity")
-        _check_finite(caller, multiplier, sensitivity)
+        sensitivity = sensitivity_of(rule, summed, multiplier, caller)
         if any(map(_is_masked, jax.tree.leaves(summed, is_leaf=_is_masked))):
             warn(
                 f"{caller}: it sees only a part of the parameters, inside optax.masked or multi_transform. "
@@ -168,6 +166,13 @@ def check_mechanism(rule: Any, multiplier: Any, caller: str) -> None:
         )
     check_scalar(multiplier, f"{caller}: noise_multiplier")
     _check_finite(caller, multiplier, rule.max_norm if isinstance(rule, Clip) else 1)
+
+
+def sensitivity_of(rule: Any, summed: Any, multiplier: Any, caller: str) -> ArrayLike:
+    sensitivity = rule.sensitivity(summed) if callable(rule.sensitivity) else rule.sensitivity
+    check_scalar(sensitivity, f"{caller}: the rule's sensitivity")
+    _check_finite(caller, multiplier, sensitivity)
+    return sensitivity
 
 
 def _is_masked(x: Any) -> bool:

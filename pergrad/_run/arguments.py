@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pergrad._inputs import flax_nnx, keras_variables, parameters
 from pergrad._inputs.arrays import is_array, is_key
@@ -45,11 +46,16 @@ class Split:
         """Arrays that are on no mesh are copied to the run's devices, once for all the parts of a step."""
 
         def place(x: Any) -> jax.Array:
-            on_a_mesh = isinstance(getattr(x, "sharding", None), jax.NamedSharding)
-            stays = isinstance(x, jax.Array) and (on_a_mesh or everywhere is None or is_key(x))
-            return x if stays else jax.device_put(x, everywhere)
+            if isinstance(getattr(x, "sharding", None), jax.NamedSharding):
+                return x
+            if is_key(x):  # Between processes, device_put takes only numbers.
+                return jax.random.wrap_key_data(place(jax.random.key_data(x)), impl=jax.random.key_impl(x))
+            return jax.device_put(jnp.asarray(x), everywhere)
 
-        return replace(self, arrays=list(map(place, self.arrays)))
+        def placed(arrays: list[Any]) -> list[Any]:
+            return [x if everywhere is None and isinstance(x, jax.Array) else place(x) for x in arrays]
+
+        return replace(self, arrays=placed(self.arrays), keys=placed(self.keys))
 
 
 def split(tree: Any) -> Split:
@@ -71,8 +77,9 @@ def split_model(params: Any, wrt: Any) -> Split:
     if any(map(keras_variables.is_variable, jax.tree.leaves(params))):
         # Only a variable knows whether it is frozen, and its value is all that enters jit.
         chosen = trained(params, wrt)
-        flags = chosen.like([True] * len(chosen.leaves))
-        wrt = jax.tree.map(lambda _, flag: flag is True, params, flags)
+        true_or_none = chosen.like([True] * len(chosen.leaves))
+        wrt = jax.tree.map(lambda _, flag: flag is not None, params, true_or_none)
+    wrt = jax.tree.map(lambda flag: bool(flag) if isinstance(flag, np.bool_) else flag, wrt)
     # The graph keeps a Param that two layers share as one leaf, where the pytree would make it two.
     graph, state = flax_nnx.api().split(params) if flax_nnx.holds_module(params) else (None, params)
     return split((graph, state, wrt))

@@ -16,6 +16,7 @@ from pergrad._run import accounting
 
 VERSION = 1
 """Of the stored state. Users keep it in their checkpoints, so every later release must read this one."""
+_CALIBRATIONS_DIFFER, _ACCOUNTANTS_DIFFER = 0.02, 0.001
 _NOT_A_STATE = "PrivateRun.set_state: this is not a state from get_state()"
 
 
@@ -38,8 +39,8 @@ class Settings:
     def grid(self) -> float:
         return accounting.grid(self.rate, self.noise_multiplier, self.steps)
 
-    def spent(self, steps: int) -> float:
-        return accounting.epsilon(self.rate, self.noise_multiplier, steps, self.delta, self.grid)
+    def spent(self, steps: int) -> accounting.Bound:
+        return accounting.bound(self.rate, self.noise_multiplier, steps, self.delta, self.grid)
 
 
 def settle(records: int, batch_size: Any, steps: Any, delta: Any, epsilon: Any, multiplier: Any) -> Settings:
@@ -85,17 +86,8 @@ def to_state(settings: Settings, steps_taken: int) -> dict[str, Any]:
 def resume(state: Any, settings: Settings, steps_taken: int) -> tuple[Settings, int]:
     """The settings and the steps taken, for a run that goes on from a stored state."""
     stored, stored_steps = _read(state, settings)
-    # Another version of the accountant may calibrate a little differently. The run keeps the noise it had.
-    same_target = settings.epsilon is not None and _same(stored["epsilon"], settings.epsilon)
-    if (
-        same_target
-        and steps_taken == 0
-        and _same(stored["noise_multiplier"], settings.noise_multiplier, 0.02)
-    ):
-        as_stored = replace(settings, noise_multiplier=float(stored["noise_multiplier"]))
-        settings = (
-            as_stored if as_stored.spent(settings.steps) <= 1.001 * float(stored["epsilon"]) else settings
-        )
+    if steps_taken == 0:
+        settings = _with_stored_multiplier(settings, stored)
     own = asdict(settings)
     different = [name for name in own if not _same(stored[name], own[name])]
     # The target only chose the multiplier, so a run may resume with either.
@@ -103,13 +95,24 @@ def resume(state: Any, settings: Settings, steps_taken: int) -> tuple[Settings, 
         listed = "; ".join(f"{name} was {stored[name]!r}, and is {own[name]!r}" for name in different)
         raise ValueError(
             f"PrivateRun.set_state: the state is from a run with other settings: {listed}. Build the run "
-            "with the stored settings."
+            "with the stored settings. Store the state as JSON, since float32 arrays would round them."
         )
     if not _is_whole(stored_steps) or not 0 <= stored_steps <= settings.steps:
         raise ValueError(
             f"{_NOT_A_STATE}: steps_taken is {stored_steps!r}, in a run of {settings.steps} steps."
         )
     return settings, max(steps_taken, int(stored_steps))
+
+
+def _with_stored_multiplier(settings: Settings, stored: Mapping[str, Any]) -> Settings:
+    """Another version of the accountant may calibrate differently. The run keeps the noise it had."""
+    if settings.epsilon is None or not _same(stored["epsilon"], settings.epsilon):
+        return settings
+    if not _same(stored["noise_multiplier"], settings.noise_multiplier, _CALIBRATIONS_DIFFER):
+        return settings
+    as_stored = replace(settings, noise_multiplier=float(stored["noise_multiplier"]))
+    within_budget = as_stored.spent(settings.steps).epsilon <= settings.epsilon * (1 + _ACCOUNTANTS_DIFFER)
+    return as_stored if within_budget else settings
 
 
 def _read(state: Any, settings: Settings) -> tuple[Mapping[str, Any], Any]:
@@ -136,7 +139,7 @@ def _same(stored: Any, own: float | None, tolerance: float = 0) -> bool:
 
 
 def statement(settings: Settings, steps_taken: int) -> str:
-    s, epsilon = settings, settings.spent(steps_taken)
+    s, (epsilon, accountant) = settings, settings.spent(steps_taken)
     if math.isinf(epsilon):
         claim = f"This training has no guarantee of differential privacy: ε = inf at δ = {s.delta}."
     else:
@@ -150,8 +153,7 @@ def statement(settings: Settings, steps_taken: int) -> str:
         f"Method: DP-SGD with Poisson sampling. {steps_taken} of {s.steps} steps were taken on {s.records} "
         f"records, at an expected batch size of {s.batch_size:.15g} (sampling rate {s.rate}), with Gaussian "
         f"noise of multiplier {s.noise_multiplier}.",
-        f"Accounting: the PLD accountant of dp-accounting {metadata.version('dp-accounting')}, with a "
-        f"discretisation interval of {s.grid:g}.",
+        f"Accounting: dp-accounting {metadata.version('dp-accounting')}, by {accountant}.",
         "Not covered: the number of records; any other use of them, such as preprocessing, tuning, "
         "evaluation, per-example statistics, other runs, or steps lost in a crash; the time that steps took; "
         "and attacks on floating-point noise.",

@@ -16,8 +16,9 @@ _LARGEST, _OVERHEAD = 256, 16
 
 
 class Part(NamedTuple):
-    """The loss's arguments. The first `real` rows are sampled records, and have weight 1."""
+    """The loss's arguments for one part of a step. The first `real` rows are sampled, and have weight 1."""
 
+    number: int
     arguments: tuple[Any, ...]
     weights: Any
     real: int
@@ -27,9 +28,7 @@ class Reader:
     """Reads only the rows of a part that this process's devices hold."""
 
     def __init__(self, records: Records, batch_size: float, size: Any, sharding: Any) -> None:
-        if sharding is not None and not isinstance(
-            sharding, jax.NamedSharding | jax.sharding.SingleDeviceSharding
-        ):
+        if sharding is not None and not isinstance(sharding, jax.sharding.Sharding):
             raise TypeError(
                 f"PrivateRun: sharding is {sharding!r}. Pass a jax.NamedSharding(mesh, jax.P('data'))."
             )
@@ -43,39 +42,40 @@ class Reader:
                 f"Pass a multiple of {shards}."
             )
         self._records, self._sharding = records, sharding
-        self._own = _own_rows(self.size, sharding)
-        self._padding: tuple[Any, ...] | None = None
+        self._local_rows = _local_rows(self.size, sharding)
+        self._last_read: tuple[Any, ...] | None = None
 
     def parts(self, sample: np.ndarray) -> Iterator[Part]:
         """An empty sample is one part of padding."""
-        for start in range(0, max(len(sample), 1), self.size):
-            numbers = sample[start : start + self.size]
-            weights = (self._own < len(numbers)).astype(np.float32)
-            rows = self._padded(numbers[self._own[self._own < len(numbers)]])
-            yield Part(jax.tree.map(self._placed, rows), self._placed(weights), len(numbers))
+        for number, start in enumerate(range(0, max(len(sample), 1), self.size)):
+            chosen = sample[start : start + self.size]
+            is_real = self._local_rows < len(chosen)
+            local = self._padded(chosen[self._local_rows[is_real]]), is_real.astype(np.float32)
+            arguments, weights = jax.tree.map(self._placed, local)
+            yield Part(number, arguments, weights, len(chosen))
 
-    def _padded(self, numbers: np.ndarray) -> tuple[Any, ...]:
+    def _padded(self, chosen: np.ndarray) -> tuple[Any, ...]:
         """Padding repeats a real record. A blank one could give NaN, or keep a loss's loop from ending."""
-        if len(numbers):
-            rows = self._records.read(numbers)
-            self._padding = jax.tree.map(lambda x: x[:1].copy(), rows)
-        else:
-            rows = self._padding = self._padding or self._records.read(np.zeros(1, np.int64))
-        if len(numbers) == len(self._own):
-            return rows
-        repeated = np.minimum(np.arange(len(self._own)), max(len(numbers) - 1, 0))
-        return jax.tree.map(lambda x: x[repeated], rows)
+        if len(chosen):
+            self._last_read = self._records.read(chosen)
+        elif self._last_read is None:
+            self._last_read = self._records.read(np.zeros(1, np.int64))
+        if len(chosen) == len(self._local_rows):
+            return self._last_read
+        repeated = np.minimum(np.arange(len(self._local_rows)), max(len(chosen) - 1, 0))
+        return jax.tree.map(lambda x: x[repeated], self._last_read)
 
-    def _placed(self, own: np.ndarray) -> Any:
+    def _placed(self, local: np.ndarray) -> Any:
+        """This process's rows as its share of a global array."""
         if self._sharding is None:
-            return own
+            return local
 
         def shard(index: Any) -> np.ndarray:
-            rows = np.searchsorted(self._own, np.arange(self.size)[index[0]])
-            return own[rows][(slice(None), *index[1:])]
+            rows = np.searchsorted(self._local_rows, np.arange(self.size)[index[0]])
+            return local[rows][(slice(None), *index[1:])]
 
-        shape = (self.size, *own.shape[1:])
-        return jax.make_array_from_callback(shape, _for_rank(self._sharding, own.ndim), shard)
+        shape = (self.size, *local.shape[1:])
+        return jax.make_array_from_callback(shape, _for_rank(self._sharding, local.ndim), shard)
 
 
 def everywhere(sharding: Any) -> Any:
@@ -96,7 +96,7 @@ def _row_shards(sharding: Any) -> int:
     return math.prod(sharding.mesh.shape[axis] for axis in axes_by_dim(sharding.spec, 1)[0])
 
 
-def _own_rows(size: int, sharding: Any) -> np.ndarray:
+def _local_rows(size: int, sharding: Any) -> np.ndarray:
     rows = np.arange(size)
     if sharding is None:
         return rows

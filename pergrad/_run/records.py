@@ -10,7 +10,7 @@ import numpy as np
 
 from pergrad._inputs.arrays import is_key
 
-_MOST_RECORDS = 2**50
+_MOST_RECORDS, _MOST_BRANCHES = 2**50, 32
 _FORMS = "Pass a tuple of arrays with one row for each record, or a source with len(source) and source[i]."
 
 
@@ -23,12 +23,11 @@ class Records(Protocol):
 
 def of(data: Any) -> Records:
     is_tree = isinstance(data, Mapping | tuple) or not jax.tree_util.all_leaves([data])
-    is_array = isinstance(data, np.ndarray | jax.Array) or hasattr(data, "to_numpy")
     records: Records
-    if is_array or (is_tree and not isinstance(data, list)):
+    if isinstance(data, list) or (not is_tree and _is_source(data)):
+        records = _Source(data, "data")
+    elif is_tree or hasattr(data, "shape"):
         records = _Columns(data)
-    elif hasattr(data, "__len__") and hasattr(data, "__getitem__") and not isinstance(data, str | bytes):
-        records = _Source(data)
     else:
         raise TypeError(
             f"PrivateRun: data is a {type(data).__name__}. The run draws its own batches, so it cannot take "
@@ -41,28 +40,62 @@ def of(data: Any) -> Records:
     return records
 
 
+def _is_source(x: Any) -> bool:
+    """Whether it is read a record at a time. pandas is not, since it indexes by label."""
+    in_memory = isinstance(x, np.ndarray | np.generic | jax.Array | str | bytes | list) or hasattr(
+        x, "to_numpy"
+    )
+    return hasattr(x, "__len__") and hasattr(x, "__getitem__") and not in_memory
+
+
 class _Columns:
+    """A column is an array, or a source of its rows such as a data set of HDF5."""
+
     def __init__(self, data: Any) -> None:
-        self._columns, self._tree, names = _arrays(data, "data")
-        for column, name in zip(self._columns, names, strict=True):
-            if column.ndim == 0:
+        _refuse_lists_of_rows(data)
+        leaves, self._tree = _leaves(data, "data")
+        self._columns = [
+            _Source(x, name) if _is_source(x) else _numeric(x, name) for name, x in leaves.items()
+        ]
+        for column, name in zip(self._columns, leaves, strict=True):
+            if isinstance(column, np.ndarray) and column.ndim == 0:
                 raise ValueError(f"PrivateRun: {name} has no rows. Pass what all records share to run.grad.")
-            if len(column) != len(self._columns[0]):
+            if len(column) != len(self):
                 raise ValueError(
-                    f"PrivateRun: {name} has {len(column)} rows, but {names[0]} has {len(self)}. Give every "
-                    "array one row for each record, and pass what all records share to run.grad."
+                    f"PrivateRun: {name} has {len(column)} rows, but {next(iter(leaves))} has {len(self)}. "
+                    "Give every array one row for each record, and pass what all records share to run.grad."
                 )
 
     def __len__(self) -> int:
         return len(self._columns[0])
 
     def read(self, numbers: np.ndarray) -> tuple[Any, ...]:
-        return jax.tree.unflatten(self._tree, [_for_jax(column[numbers]) for column in self._columns])
+        def rows(column: Any) -> Any:
+            if isinstance(column, np.ndarray):
+                return _for_jax(column[numbers])
+            arguments = column.read(numbers)
+            return arguments[0] if len(arguments) == 1 else arguments
+
+        return jax.tree.unflatten(self._tree, map(rows, self._columns))
+
+
+def _refuse_lists_of_rows(data: Any) -> None:
+    """As a pytree, a list of N rows is N columns. Each "record" would then hold a piece of every row."""
+
+    def is_long_list(x: Any) -> bool:
+        return isinstance(x, list) and (len(x) > _MOST_BRANCHES or _is_list_of_numbers(x))
+
+    for path, x in jax.tree.leaves_with_path(_with_dicts(data), is_leaf=is_long_list):
+        if isinstance(x, list) and not _is_list_of_numbers(x):
+            raise TypeError(
+                f"PrivateRun: data{jax.tree_util.keystr(path)} is a list of {len(x)} items. If they are the "
+                "records' rows, np.stack them. If each is a column of its own, put them in a tuple."
+            )
 
 
 class _Source:
-    def __init__(self, source: Any) -> None:
-        self._source = source
+    def __init__(self, source: Any, name: str) -> None:
+        self._source, self._name = source, name
         self._first: tuple[int, Any, list[str]] | None = None
 
     def __len__(self) -> int:
@@ -78,9 +111,9 @@ class _Source:
         except Exception as error:
             error.add_note(f"PrivateRun: the source raised this for record {number}. No step was spent.")
             raise
-        leaves, tree, _ = _arrays(given, f"data[{number}]")
+        named, tree = _leaves(given, f"{self._name}[{number}]")
         # A copy, since a source may fill the same buffer again.
-        leaves = [_for_jax(x.copy()) for x in leaves]
+        leaves = [_for_jax(_numeric(x, name).copy()) for name, x in named.items()]
         self._check_like_the_first(number, tree, leaves)
         return jax.tree.unflatten(tree, leaves)
 
@@ -96,15 +129,14 @@ class _Source:
             )
 
 
-def _arrays(given: Any, name: str) -> tuple[list[np.ndarray], Any, list[str]]:
-    """The leaves of a tuple of arguments or of one argument, the tuple's structure, and the leaves' names."""
+def _leaves(given: Any, name: str) -> tuple[dict[str, Any], Any]:
+    """The leaves of a tuple of arguments or of one argument, by name, and the tuple's structure."""
     given = _with_dicts(given)
     leaves, tree = jax.tree.flatten_with_path(given, is_leaf=_is_list_of_numbers)
     if not leaves:
         raise ValueError(f"PrivateRun: {name} holds no array. {_FORMS}")
-    names = [name + jax.tree_util.keystr(path) for path, _ in leaves]
-    arrays = [_numeric(x, name) for (_, x), name in zip(leaves, names, strict=True)]
-    return arrays, tree if type(given) is tuple else jax.tree_util.treedef_tuple([tree]), names
+    named = {name + jax.tree_util.keystr(path): x for path, x in leaves}
+    return named, tree if type(given) is tuple else jax.tree_util.treedef_tuple([tree])
 
 
 def _with_dicts(tree: Any) -> Any:
@@ -128,6 +160,8 @@ def _numeric(x: Any, name: str) -> np.ndarray:
         raise TypeError(
             f"PrivateRun: {name} holds keys. Pass one key to run.grad, and each example gets its own."
         )
+    if isinstance(x, np.ma.MaskedArray):
+        raise TypeError(f"PrivateRun: {name} is a masked array. Pass its filled() values and its mask apart.")
     try:
         array = np.asarray(x)
     except (ValueError, RuntimeError) as error:

@@ -109,7 +109,8 @@ class PrivateRun:
 
         The other arguments reach the loss after the record's. All examples share them, and they count as
         public. A `jax.random.key` among them gives each example its own, which is new at every step.
-        Arrays are traced. Any other leaf is static, so a new value of it compiles again.
+        Arrays are traced. Any other leaf is static, as a static argument of `jit` is. So pass a number
+        that changes as an array, or each value compiles again.
         """
         _refuse_tracing("PrivateRun.grad")
         if "example_weights" in kwargs:
@@ -129,8 +130,11 @@ class PrivateRun:
         return mean if stats is None else (mean, stats)
 
     def epsilon(self) -> float:
-        """An upper bound on ε at `delta` for the steps taken, from dp-accounting's PLD accountant."""
-        return self._settings.spent(self._steps_taken)
+        """An upper bound on ε at `delta` for the steps taken, from dp-accounting's PLD accountant.
+
+        Below a δ of about `1e-15 * steps`, rounding swamps that accountant, and the RDP one gives the bound.
+        """
+        return self._settings.spent(self._steps_taken).epsilon
 
     def statement(self) -> str:
         """A text to publish with the model: ε so far, the numbers that give it, and what it leaves out."""
@@ -196,6 +200,6 @@ def _words_of(key: Any) -> np.ndarray:
     if not keys.is_secret_data(words):
         raise TypeError(
             "PrivateRun: key is not a pergrad.secret_key(), and JAX's own keys can be guessed. Leave it out, "
-            "or for a run that must be repeated, pass a secret_key() or its jax.random.key_data."
+            "or for a run that must be repeated, pass a secret_key() or its key_data as uint32[8]."
         )
     return np.array(words)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,8 @@ import numpy as np
 from pergrad._core.numerics import real_dtype, wide_dtype
 from pergrad._inputs.arrays import is_key
 from pergrad._privacy.keys import Purpose, derive, from_words
-from pergrad._privacy.optimizers import add_dp_noise
-from pergrad._privacy.rules import Rule
+from pergrad._privacy.optimizers import add_dp_noise, sensitivity_of
+from pergrad._privacy.rules import Rule, clip
 from pergrad._run import arguments
 from pergrad._run.arguments import Split
 from pergrad._run.ledger import Settings
@@ -45,13 +46,20 @@ def keys_of(words: jax.Array, step: jax.Array) -> Keys:
     return Keys(*jax.random.split(derive(from_words(words), Purpose.RUN, step), len(Keys._fields)))
 
 
+class _Sum(NamedTuple):
+    """The parts so far. Each tells the sensitivity that it was clipped to, since a rule can be mutated."""
+
+    leaves: list[Any]
+    sensitivity: Any
+
+
 class _Compiled(NamedTuple):
-    zeros: Callable[[], list[jax.Array]]
-    add_part: Callable[..., tuple[list[jax.Array], Stats | None]]
+    zeros: Callable[[], _Sum]
+    add_part: Callable[..., tuple[_Sum, Stats | None]]
     release: Callable[..., list[jax.Array]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
     """`everywhere` is the sharding that gives each of the run's devices a copy, or None."""
 
@@ -69,69 +77,71 @@ class Step:
         model = arguments.split_model(params, self.options.get("wrt")).placed(self.everywhere)
         shared = arguments.split(shared).placed(self.everywhere)
         trained = arguments.trained(*arguments.join_model(model))
-        compiled = self._compile(trained.leaves)
+        compiled = self._compile(trained.leaves, settings)
 
-        totals, stats = compiled.zeros(), []
-        for number, part in enumerate(parts):
-            totals, own = compiled.add_part(
-                totals, model, shared, part.arguments, part.weights, step_keys.loss, number
-            )
-            if own is not None:
-                stats.append(_first_rows(own, part.real))
-        means = compiled.release(trained.like(totals), step_keys.noise, settings)
-        return trained.like(means), jax.tree.map(_joined, *stats) if stats else None
+        total, stats = compiled.zeros(), []
+        for part in parts:
+            total, part_stats = compiled.add_part(total, model, shared, part, step_keys.loss)
+            if part_stats is not None:
+                stats.append(_first_rows(part_stats, part.real))
+        mean = trained.like(compiled.release(total, step_keys.noise))
+        return mean, jax.tree.map(_joined, *stats) if stats else None
 
-    def _compile(self, leaves: Sequence[jax.Array]) -> _Compiled:
+    def _compile(self, leaves: Sequence[jax.Array], settings: Settings) -> _Compiled:
         """The sums are sharded like the parameters, and stay in float32 or wider until the noise is in."""
         types = tuple((x.shape, x.dtype, x.sharding if x.committed else None) for x in leaves)
-        if types in self._compiled:
-            return self._compiled[types]
+        if (types, settings) in self._compiled:
+            return self._compiled[types, settings]
         shapes, dtypes, shardings = map(list, zip(*types, strict=True))
+        widest = max(map(real_dtype, dtypes), key=lambda dtype: dtype.itemsize)
+        result_dtypes = [sum_dtype(dtype, self.options.get("dtype")) for dtype in dtypes]
 
-        def zeros() -> list[jax.Array]:
-            return list(map(jnp.zeros, shapes, map(wide_dtype, dtypes)))
+        def zeros() -> _Sum:
+            return _Sum(list(map(jnp.zeros, shapes, map(wide_dtype, dtypes))), jnp.zeros((), widest))
 
-        def release(summed: Any, key: jax.Array, settings: Settings) -> list[jax.Array]:
-            noise = add_dp_noise(
-                self.rule,
-                noise_multiplier=settings.noise_multiplier,
-                expected_batch_size=settings.batch_size,
-                key=key,
-            )
-            means = jax.tree.leaves(noise.update(summed, noise.init(summed))[0])
-            wanted = self.options.get("dtype")
-            return [x.astype(sum_dtype(own, wanted)) for x, own in zip(means, dtypes, strict=True)]
-
-        self._compiled[types] = _Compiled(
-            jax.jit(zeros, out_shardings=shardings),
-            jax.jit(self._add_part, out_shardings=(shardings, self.everywhere), donate_argnums=0),
-            jax.jit(release, out_shardings=shardings, static_argnums=2),
+        like_a_sum = _Sum(shardings, self.everywhere)
+        self._compiled[types, settings] = _Compiled(
+            jax.jit(zeros, out_shardings=like_a_sum),
+            jax.jit(
+                partial(self._add_part, settings),
+                out_shardings=(like_a_sum, self.everywhere),
+                donate_argnums=0,
+            ),
+            jax.jit(partial(_release, settings, result_dtypes), out_shardings=shardings),
         )
-        return self._compiled[types]
+        return self._compiled[types, settings]
 
     def _add_part(
-        self,
-        totals: list[jax.Array],
-        model: Split,
-        shared: Split,
-        data: Any,
-        weights: Any,
-        key: jax.Array,
-        number: Any,
-    ) -> tuple[list[jax.Array], Stats | None]:
+        self, settings: Settings, total: _Sum, model: Split, shared: Split, part: Part, key: jax.Array
+    ) -> tuple[_Sum, Stats | None]:
         def loss(params: Any, data: Any, keys: list[jax.Array], arrays: list[Any]) -> Any:
             args, kwargs = shared.template.fill(arrays, keys)
             return self.loss_fn(params, *data, *args, **kwargs)
 
         params, wrt = arguments.join_model(model)
-        keys = arguments.mixed(shared.keys, jax.random.fold_in(key, number))
-        widest = max((real_dtype(x.dtype) for x in totals), key=lambda dtype: dtype.itemsize)
+        keys = arguments.mixed(shared.keys, jax.random.fold_in(key, part.number))
+        widest = total.sensitivity.dtype
+        # `grad` splits a single key into one for each example, unless its axis is None.
         options: dict[str, Any] = self.options | {"in_axes": (0, 0, None), "wrt": wrt, "dtype": widest}
-        summed, stats = grad(loss, self.rule, **options)(
-            params, data, keys, shared.arrays, example_weights=weights
+        clipped_sum = grad(loss, self.rule, **options)
+        summed, stats = clipped_sum(params, part.arguments, keys, shared.arrays, example_weights=part.weights)
+
+        leaves = [x + y.astype(x.dtype) for x, y in zip(total.leaves, jax.tree.leaves(summed), strict=True)]
+        sensitivity = jnp.asarray(
+            sensitivity_of(self.rule, summed, settings.noise_multiplier, "PrivateRun"), widest
         )
-        totals = [x + y.astype(x.dtype) for x, y in zip(totals, jax.tree.leaves(summed), strict=True)]
-        return totals, stats if self.with_stats else None
+        return _Sum(leaves, jnp.maximum(total.sensitivity, sensitivity)), stats if self.with_stats else None
+
+
+def _release(settings: Settings, dtypes: Sequence[Any], total: _Sum, key: jax.Array) -> list[jax.Array]:
+    noise = add_dp_noise(
+        clip(total.sensitivity),
+        noise_multiplier=settings.noise_multiplier,
+        expected_batch_size=settings.batch_size,
+        key=key,
+    )
+    means, _ = noise.update(total.leaves, noise.init(total.leaves))
+    return [x.astype(dtype) for x, dtype in zip(means, dtypes, strict=True)]
 
 
 def _first_rows(stats: Stats, count: int) -> Stats:

@@ -7,6 +7,7 @@ import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from jax.sharding import AxisType
@@ -141,6 +142,15 @@ def test_a_key_is_new_each_time_and_its_data_stands_for_it():
     np.testing.assert_array_equal(noise_for(jnp.zeros(5), first), noise_for(jnp.zeros(5), stored))
     with pytest.warns(UserWarning, match="same key at every call"):
         jax.jit(pergrad.secret_key)()
+
+
+def test_a_typed_key_survives_pickle_and_orbax(tmp_path):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "key", {"key": KEY})
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "key", {"key": pergrad.secret_key()})["key"]
+    for key in restored, pickle.loads(pickle.dumps(KEY)):
+        np.testing.assert_array_equal(noise_for(jnp.zeros(5), key), noise_for(jnp.zeros(5)))
 
 
 def test_an_old_key_gives_its_old_noise():

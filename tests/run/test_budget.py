@@ -36,20 +36,32 @@ def after(steps, run):
 def test_calibration_spends_the_budget_and_no_more(batch_size, steps, target):
     run = make_run(batch_size=batch_size, steps=steps, epsilon=target)
     assert run.epsilon() == 0
-    assert after(2, run).epsilon() == pld(batch_size / 40, run.noise_multiplier, 2, 1e-5)
+    assert 1 <= after(2, run).epsilon() / pld(batch_size / 40, run.noise_multiplier, 2, 1e-5) < 1 + 1e-8
     assert 0.99 * target < after(steps, run).epsilon() <= target
 
 
-@pytest.mark.parametrize("multiplier", [0.03, 0.5, 30.0])
-def test_epsilon_bounds_the_exact_one_of_full_batches(multiplier):
-    """Balle and Wang (2018) give δ(ε) of one Gaussian, and five compose to one."""
-    mu = math.sqrt(5) / multiplier
+@pytest.mark.parametrize(
+    ("multiplier", "steps", "delta", "slack"),
+    [
+        *[(multiplier, 5, 1e-5, 1.001) for multiplier in (0.03, 0.5, 30.0)],
+        # Here the accountant's own rounding would give an ε that is too low.
+        *[(300.0, 10**5, delta, 1.05) for delta in (1e-10, 1e-12, 1e-14)],
+        (30.0, 1000, 1e-11, 1.001),
+    ],
+)
+def test_epsilon_bounds_the_exact_one_of_full_batches(multiplier, steps, delta, slack):
+    """Balle and Wang (2018) give δ(ε) of one Gaussian, and several compose to one."""
+    mu = math.sqrt(steps) / multiplier
 
     def excess(e):
-        return stats.norm.cdf(mu / 2 - e / mu) - math.exp(e + stats.norm.logcdf(-mu / 2 - e / mu)) - 1e-5
+        return stats.norm.cdf(mu / 2 - e / mu) - math.exp(e + stats.norm.logcdf(-mu / 2 - e / mu)) - delta
 
-    exact = optimize.brentq(excess, 0, 1e4)
-    assert exact <= after(5, make_run(batch_size=40, noise_multiplier=multiplier)).epsilon() < 1.001 * exact
+    exact, run = (
+        optimize.brentq(excess, 0, 1e4),
+        make_run(batch_size=40, noise_multiplier=multiplier, steps=steps, delta=delta),
+    )
+    assert exact <= after(steps, run).epsilon() < slack * exact
+    assert ("RDP" in run.statement()) == (delta < 1e-11)
 
 
 @pytest.mark.parametrize("multiplier", [0, 1e-9])
@@ -65,7 +77,7 @@ def test_the_statement_reproduces_its_epsilon():
         r"multiplier (\S+)\.",
         r"(\d+) of 5 steps",
         r"δ = (\S+)\.",
-        r"interval of (\S+)\.",
+        r"interval of (\S+),",
     )
     again = pld(*(json.loads(re.search(pattern, text)[1]) for pattern in patterns))
     assert again <= float(re.search(r"ε = (\S+)", text)[1]) < 1.001 * again
@@ -155,7 +167,7 @@ def test_a_state_that_does_not_fit_is_refused(state, message):
         *[({"steps": x}, "steps is") for x in (0, 2.5, True)],
         *[({"noise_multiplier": x}, "noise_multiplier is") for x in (-1, math.inf, math.nan)],
         ({"epsilon": 1e-9}, "no noise reaches"),
-        ({"epsilon": 1.0, "delta": 1e-30}, "no noise reaches"),
+        ({"epsilon": 0.01, "delta": 1e-30}, "no noise reaches"),
         ({"epsilon": 1.0, "noise_multiplier": 1.0}, "exactly one"),
         ({"noise_multiplier": None}, "exactly one"),
         ({"rule": lambda squared: 1.0}, "PrivateRun: the rule has no sensitivity"),

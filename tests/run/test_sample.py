@@ -54,9 +54,10 @@ def test_an_empty_sample_gets_its_noise():
     assert np.std(1e-9 * mean) == pytest.approx(2, rel=0.05)
 
 
-def test_a_step_over_ten_billion_records_reads_only_its_sample():
+@pytest.mark.parametrize("data", [lambda source: source, lambda source: (source,)])
+def test_a_step_over_ten_billion_records_reads_only_its_sample(data):
     source = Source(10**10, lambda i: np.int32(i % 40))
-    joined = counts(make_run(data=source, batch_size=100, delta=1e-11), 100)
+    joined = counts(make_run(data=data(source), batch_size=100, delta=1e-11), 100)
     np.testing.assert_array_equal(joined, np.bincount(np.array(source.read) % 40, minlength=40))
     assert 60 < len(source.read) < 140 and max(source.read) > 2**32
 
@@ -82,6 +83,7 @@ FORMS = {
     "named tuple": (lambda _: Pair(IDS, ONES), lambda batch: batch.ids),
     "list of tuples": (lambda _: [(i, 1.0) for i in range(40)], lambda ids, _: ids),
     "dicts of lists": (lambda _: Source(40, lambda i: {"t": [[0, i]]}), lambda batch: batch["t"][:, 0, 1]),
+    "a column on disk": (lambda _: (Source(40), ONES), lambda ids, _: ids),
     "one buffer": (lambda _: one_buffer(), lambda ids: ids),
 }
 
@@ -136,6 +138,8 @@ def test_records_that_differ_or_change_in_number_are_named():
         ((IDS, 3.0), r"data\[1\] has no rows"),
         ({"text": IDS.astype(str)}, r"data\['text'\] has dtype"),
         ((IDS, jax.random.split(jax.random.key(0), 40)), "holds keys"),
+        ({"tokens": [np.arange(5)] * 40}, "list of 40 items.*np.stack"),
+        (np.ma.masked_less(IDS, 3), "masked"),
         (iter(IDS), "cannot take an iterator"),
         ([IDS, ONES], "data has 2 records.*as a tuple"),
         (IDS[:0], "has 0 records"),

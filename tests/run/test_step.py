@@ -52,7 +52,7 @@ RULES = {
     "recompute": (pergrad.clip(0.5), dict(recompute=True), lambda g: reference.clipped(g, 0.5), 0.5),
     "wrt": (
         pergrad.clip(0.5),
-        dict(wrt={"stack": False, "head": True}, microbatch_size=2),
+        dict(wrt={"stack": np.False_, "head": np.True_}, microbatch_size=2),
         lambda g: {"stack": None, "head": reference.clipped(g["head"], 0.5)},
         0.5,
     ),
@@ -88,6 +88,22 @@ def test_the_noise_follows_the_rule_and_is_added_once_in_each_step(name):
     run = make_run(lambda p, x: 0 * x.sum(), X, rule, noise_multiplier=3.0, part_size=2, **options)
     draws = [np.ravel(x) for _ in range(2) for x in run.grad(params).values()]
     np.testing.assert_allclose(np.cov(draws) / (3 * sensitivity / 10) ** 2, np.eye(4), atol=0.08)
+
+
+def test_the_noise_follows_a_bound_that_was_changed_in_place():
+    bounds, params = {"w": 1.0}, {"w": jnp.zeros(2000)}
+    rule, data = pergrad.clip_per_layer(bounds), np.full(1, 1e4)
+    run = make_run(lambda p, x, s: s * p["w"][0] * x.sum(), data, rule, batch_size=1, noise_multiplier=0.01)
+    for bounds["w"], static in (1.0, 1.0), (100.0, 1.0), (100.0, 0.9):
+        mean = run.grad(params, static)["w"]
+        assert mean[1:].std() / mean[0] == pytest.approx(0.01, rel=0.1)
+    assert mean[0] > 90
+
+
+def test_it_runs_without_jit():
+    with jax.disable_jit():
+        mean = make_run(noise_multiplier=1.0, part_size=16).grad(jnp.zeros(40))
+    assert_close(mean, make_run(noise_multiplier=1.0).grad(jnp.zeros(40)))
 
 
 @pytest.mark.parametrize(("given", "returned"), [(None, jnp.bfloat16), (jnp.float32, jnp.float32)])
@@ -203,12 +219,14 @@ def test_a_mesh_gives_the_step_of_one_device(kind, spec):
     mesh, w = jax.make_mesh((2, 2), ("data", "model"), (kind,) * 2), weight(5, 8, 4096)
     options = dict(noise_multiplier=0.01, with_stats=True)
 
-    def wide(w, x):
+    key = jax.device_put(jax.random.key(0), jax.devices()[1])
+
+    def wide(w, x, key):
         return jnp.tanh(x @ w).mean()
 
     run = make_run(wide, X, sharding=jax.NamedSharding(mesh, jax.P("data", None)), **options)
-    mean, stats = run.grad(w if spec is None else jax.device_put(w, jax.NamedSharding(mesh, spec)))
-    expected, expected_stats = make_run(wide, X, **options).grad(w)
+    mean, stats = run.grad(w if spec is None else jax.device_put(w, jax.NamedSharding(mesh, spec)), key)
+    expected, expected_stats = make_run(wide, X, **options).grad(w, jax.random.key(0))
     assert_close((mean, stats.norm), (expected, expected_stats.norm))
     assert mean.sharding.is_equivalent_to(jax.NamedSharding(mesh, spec or jax.P()), 2)
 

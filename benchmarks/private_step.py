@@ -1,0 +1,131 @@
+"""A whole private step with Adam, as a ratio to the same step without privacy."""
+
+import importlib.util
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from tqdm import tqdm
+
+import pergrad
+from benchmarks import workloads
+from benchmarks.contenders import Function
+from benchmarks.measure import Program, build, interleave, seconds, table
+
+MODELS = ["mlp", "recommender", "gpt", "cnn"]
+RULE, MULTIPLIER, ADAM = pergrad.clip(1.0), 1.0, optax.adam(1e-3)
+
+
+def training(
+    gradient: Function, tx: optax.GradientTransformation, params: Any, batch: Any, donates: bool = False
+) -> Program:
+    def step(carried: Any, batch: Any) -> Any:
+        params, state = carried
+        updates, state = tx.update(gradient(params, batch), state, params)
+        return optax.apply_updates(params, updates), state
+
+    return build(step, jax.tree.map(jnp.copy, (params, tx.init(params))), batch, carries=donates)
+
+
+def clipped_sum(loss: Function) -> Function:
+    return lambda params, batch: pergrad.grad(loss, RULE)(params, batch)[0]
+
+
+def with_noise(key: jax.Array, m: int) -> optax.GradientTransformation:
+    noise = pergrad.add_dp_noise(RULE, noise_multiplier=MULTIPLIER, expected_batch_size=m, key=key)
+    return optax.chain(noise, ADAM)
+
+
+def jax_privacy_steps(loss: Function, params: Any, batch: Any) -> dict[str, Program]:
+    """One for each size of microbatch. The fastest is reported."""
+    from jax_privacy import clipped_grad, noise_addition
+
+    m = len(batch[0])
+    noise = noise_addition.gaussian_privatizer(stddev=MULTIPLIER / m, prng_key=jax.random.key(0))
+    steps = {}
+    for size in (1, 4, 16):
+        mean = clipped_grad(loss, l2_clip_norm=1.0, normalize_by=m, nan_safe=False, microbatch_size=size)
+        steps[f"jax_privacy {size}"] = training(mean, optax.chain(noise, ADAM), params, batch)
+    return steps
+
+
+def row(name: str) -> list[str]:
+    loss, params, batch = workloads.ALL[name]()
+    secret, threefry = (with_noise(key, len(batch[0])) for key in (pergrad.secret_key(), jax.random.key(0)))
+    steps = {
+        "plain": training(jax.grad(loss), ADAM, params, batch),
+        "secret": training(clipped_sum(loss), secret, params, batch),
+        "threefry": training(clipped_sum(loss), threefry, params, batch),
+        "plain, donated": training(jax.grad(loss), ADAM, params, batch, donates=True),
+        "secret, donated": training(clipped_sum(loss), secret, params, batch, donates=True),
+    }
+    peers = jax_privacy_steps(loss, params, batch)
+    plain, ratios = interleave({way: step.run for way, step in (steps | peers).items()}, slow=6)
+    donated = ratios["secret, donated"] / ratios["plain, donated"]
+    times = ratios["secret"], donated, ratios["threefry"], min(ratios[way] for way in peers)
+    compiling = steps["secret"].compile_seconds / steps["plain"].compile_seconds
+    return [name, f"{1e3 * plain:.0f} ms", f"{compiling:.1f}", *(f"{x:.2f}" for x in times), opacus(name)]
+
+
+def opacus(name: str) -> str:
+    if importlib.util.find_spec("opacus") is None:
+        return "not installed"
+    from benchmarks import ghost_clipping
+
+    return f"{ghost_clipping.step_ratio(name):.2f}" if name in ghost_clipping.STEP_MODELS else "-"
+
+
+def run_row(batch_size: int, steps_in_a_round: int) -> list[str]:
+    """`PrivateRun` and an update, against one jitted step on exactly `batch_size` examples."""
+    loss, params, batch = workloads.small_cnn(batch_size)
+    data = jax.tree.map(lambda x: np.concatenate([x] * 30), batch)
+    by_hand = training(clipped_sum(loss), with_noise(pergrad.secret_key(), batch_size), params, batch)
+    options = dict(batch_size=batch_size, steps=10**6, delta=1e-5, noise_multiplier=MULTIPLIER)
+    run, state = (
+        pergrad.PrivateRun(lambda p, *batch: loss(p, batch), data, RULE, **options),
+        ADAM.init(params),
+    )
+
+    @jax.jit
+    def update(params: Any, state: Any, grads: Any) -> Any:
+        updates, state = ADAM.update(grads, state, params)
+        return optax.apply_updates(params, updates), state
+
+    def through_the_run() -> None:
+        jax.block_until_ready(update(params, state, run.grad(params)))
+
+    def repeated(step: Any) -> Any:
+        return lambda: [step() for _ in range(steps_in_a_round)]
+
+    through_the_run()
+    took, ratios = interleave({"by hand": repeated(by_hand.run), "run": repeated(through_the_run)}, rounds=21)
+    return [str(batch_size), f"{1e3 * took / steps_in_a_round:.0f} ms", f"{ratios['run']:.2f}"]
+
+
+def calibration_row(records: int, batch_size: int, epsilon: float) -> list[str]:
+    data, delta = np.broadcast_to(np.float32(0), records), 0.1 / records
+    options = dict(batch_size=batch_size, steps=10_000, delta=delta, epsilon=epsilon)
+    took = seconds(lambda: pergrad.PrivateRun(jnp.multiply, data, RULE, **options))
+    return [f"{records:,}", f"{batch_size:,}", f"{epsilon:g}", f"{took:.1f} s"]
+
+
+def report() -> str:
+    header = [
+        "model",
+        "plain step",
+        "compile",
+        "private step",
+        "both donated",
+        "with a JAX key",
+        "JAX Privacy",
+        "Opacus",
+    ]
+    settings = [(60_000, 2048, 3), (10**6, 1000, 8), (10**6, 4096, 0.5), (10**10, 10**5, 1)]
+    tables = [
+        table(header, [row(name) for name in tqdm(MODELS, desc="private steps")]),
+        table(["batch", "one jitted step", "`PrivateRun`"], [run_row(256, 8), run_row(2048, 1)]),
+        table(["records", "batch", "ε", "calibration"], [calibration_row(*each) for each in settings]),
+    ]
+    return "\n\n".join(tables)

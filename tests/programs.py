@@ -1,7 +1,8 @@
 """Small random losses, built from views, products, convolutions, look-ups, sharing and control flow.
 
 A program is a chain of layers on a hidden state `[T, width]`. A layer gets its weight through a chain
-of views, built backwards from the shape it needs, that ends in a new leaf or in one used before.
+of views, built backwards from the shape it needs, that ends in a new leaf or in one used before. Layers and
+views are wrapped at random in steps that carry a jaxpr, around rules that are not linear or skip operands.
 """
 
 from math import prod
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from hypothesis import strategies as st
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 WIDTHS = (4, 6, 8, 12, 16, 24)
 
@@ -25,6 +27,30 @@ limited_gradient.defvjp(lambda w, limit: (w, limit), lambda limit, z: (jnp.clip(
 scaled_gradient = jax.custom_vjp(lambda w, scale: w)
 scaled_gradient.defvjp(lambda w, scale: (w, scale), lambda scale, z: (scale * z, None))
 
+skipping_product = jax.custom_vjp(lambda h, w: h @ w)
+
+
+def saving_what_is_needed(h, w):
+    return h.value @ w.value, (w.value if h.perturbed else None, h.value if w.perturbed else None)
+
+
+def skipping_the_rest(saved, z):
+    w, h = saved
+    if isinstance(z, jax.custom_derivatives.SymbolicZero):
+        return None, None
+    return None if w is None else z @ w.T, None if h is None else jnp.einsum("...p,...q->pq", h, z)
+
+
+skipping_product.defvjp(saving_what_is_needed, skipping_the_rest, symbolic_zeros=True)
+
+
+def in_custom_vmap(function):
+    """JAX cannot transpose a `custom_vmap`, so each pass has its own inside a rule."""
+    outer = jax.custom_vjp(sequential_vmap(function))
+    backward = sequential_vmap(lambda xs, z: jax.vjp(function, *xs)[1](z))
+    outer.defvjp(lambda *xs: (sequential_vmap(function)(*xs), xs), backward)
+    return outer
+
 
 class Builder:
     def __init__(self, draw, narrow):
@@ -35,6 +61,22 @@ class Builder:
 
     def number(self, low, high):
         return self.draw(st.integers(low, high))
+
+    def wrapped(self, function):
+        """`function`, of float arrays, in a step that carries it as a jaxpr."""
+        kind = self.choose("shard_map", "unchecked shard_map", "platform", "jit", "checkpoint", "custom_vmap")
+        self.notes.append(f"in {kind}")
+        if kind.endswith("shard_map"):
+            mesh = jax.make_mesh((2,), ("devices",), (jax.sharding.AxisType.Auto,))
+            specs = dict(in_specs=jax.P(), out_specs=jax.P(), check_vma=kind == "shard_map")
+            return jax.shard_map(function, mesh=mesh, **specs)
+        if kind == "platform":
+            return lambda *xs: lax.platform_dependent(
+                *xs, cpu=function, default=lambda *xs: 2 * function(*xs)
+            )
+        if kind == "custom_vmap":
+            return in_custom_vmap(function)
+        return {"jit": jax.jit, "checkpoint": jax.checkpoint}[kind](lambda *xs: function(*xs))
 
     def leaf(self, shape):
         """A new leaf, or an old one that is sliced or reshaped to fit."""
@@ -62,6 +104,7 @@ class Builder:
             "transpose", "transpose", "reshape", "slice", "split", "concatenate", "stack", "index",
             "scale", "flip", "add", "pad", "broadcast", "frozen", "nonlinear",
             "masked", "normalised", "centred", "adapted", "own rule", "nearly singular", "narrow",
+            "hidden", "hidden",
         )  # fmt: skip
         axis = self.number(0, len(shape) - 1)
         self.notes.append(f"{kind} on axis {axis} of {shape}")
@@ -111,6 +154,9 @@ class Builder:
         source = inner([n])
         if kind == "narrow" and self.narrow:
             return lambda p: source(p).astype(jnp.float8_e4m3fn).T.astype(source(p).dtype).T
+        if kind == "hidden":
+            function = self.wrapped(self.choose(squashed_gradient, squashed_gradient, jnp.sin))
+            return lambda p: function(source(p))
         if kind == "add":
             other = inner([n])
             return lambda p: source(p) - 0.5 * other(p)
@@ -146,9 +192,18 @@ class Builder:
             "custom",
             "guarded",
             "contrast",
+            "hidden_product",
+            "hidden_product",
         ]
         if depth:
-            kinds += ["jit", "remat", "cond"] + ["shared", "stack", "fori", "nested", "stepwise"] * (p == q)
+            kinds += ["jit", "remat", "cond"] + [
+                "shared",
+                "stack",
+                "fori",
+                "nested",
+                "stepwise",
+                "recurrent",
+            ] * (p == q)
         kind = self.choose(*kinds)
         self.notes.append(f"{kind} {p}->{q}")
         return getattr(self, kind)(p, q, depth - 1)
@@ -230,6 +285,14 @@ class Builder:
         w = self.view((p, q))
         return lambda params, h, ids: jnp.tanh(own_product(h, w(params)))
 
+    def hidden_product(self, p, q, _):
+        w, product = (
+            self.view((p, q)),
+            self.choose(jnp.matmul, own_product, skipping_product, skipping_product),
+        )
+        function = self.wrapped(lambda h, w: jnp.tanh(product(h, w)))
+        return lambda params, h, ids: function(h, w(params))
+
     def guarded(self, p, q, _):
         """A branch that would divide by zero, and that is never taken, or only by the examples that may."""
         w, down, up = self.view((p, q)), self.view((p, 2), 0), self.view((2, q), 0)
@@ -266,6 +329,13 @@ class Builder:
 
         return apply
 
+    def recurrent(self, p, q, _):
+        """The steps share a weight, and each applies a hidden rule to it."""
+        w, rule = self.view((p, q), 0), self.wrapped(squashed_gradient)
+        return lambda params, h, ids: lax.scan(
+            lambda h, _: (jnp.tanh(h @ rule(w(params))), None), h, length=2
+        )[0]
+
     def pair(self, p, q, _):
         w = self.view((p, q))
         return lambda params, h, ids: jnp.sin(jnp.tanh(h @ w(params)) @ w(params).T) @ w(params)
@@ -294,10 +364,11 @@ class Builder:
     def stack(self, p, q, depth):
         w, reverse, lookup = (self.view((2, p, q)), self.choose(False, True), self.choose(False, True))
         function = self.choose(jnp.asarray, jnp.asarray, jnp.sin, squashed_gradient, lambda w: w @ w.T)
+        product = self.wrapped(skipping_product) if self.choose(False, False, True) else jnp.matmul
 
         def apply(params, h, ids):
             def step(h, w):
-                return jnp.tanh(h @ function(w) + (w[ids] if lookup else 0)), None
+                return jnp.tanh(product(h, function(w)) + (w[ids] if lookup else 0)), None
 
             return lax.scan(step, h, w(params), reverse=reverse)[0]
 

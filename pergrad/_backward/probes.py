@@ -86,4 +86,12 @@ def result_types(function: Callable[..., Any], *args: Any) -> Any:
 
 def zeros(types: Any, loops: tuple[int, ...] = ()) -> Any:
     """Zeros of the given types, shardings included, repeated along new leading axes."""
-    return jax.tree.map(lambda aval: jax.lax.broadcast(ad.zeros_like_aval(aval), loops), types)
+    return jax.tree.map(lambda aval: jax.lax.broadcast(_zeros_like(aval), loops), types)
+
+
+def _zeros_like(aval: Any) -> jax.Array:
+    if jnp.issubdtype(aval.dtype, jax.dtypes.prng_key):
+        return jnp.zeros(
+            aval.shape, aval.dtype, out_sharding=aval.sharding if any(aval.sharding.spec) else None
+        )
+    return ad.zeros_like_aval(aval)

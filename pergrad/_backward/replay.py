@@ -18,10 +18,10 @@ from pergrad._core.dense import emit_nothing, gate, tap
 from pergrad._devices import platform
 from pergrad._devices.convolve import convolve
 from pergrad._devices.pick import is_pick, pick
-from pergrad._tracing import flow
+from pergrad._tracing import flow, opaque
 from pergrad._tracing.experts import ragged_as_dense
 from pergrad._tracing.obstacles import is_unusual
-from pergrad._tracing.program import CUSTOM_CALLS, Body, Step, Value, lengths_of
+from pergrad._tracing.program import Body, Step, Value, lengths_of
 
 _PERTURBATION = -1
 """The number of a probe that emits nothing. What it is attached to counts as being differentiated."""
@@ -154,7 +154,7 @@ class Replay:
 
     def _step(self, step: Step, frame: _Frame) -> Sequence[Any]:
         operands = list(map(frame.read, step.inputs))
-        if step.primitive in CUSTOM_CALLS:
+        if opaque.may_hold_a_rule(step):
             operands = [
                 self._perturbed(value, x, frame) for value, x in zip(step.inputs, operands, strict=True)
             ]

@@ -1,61 +1,20 @@
-"""Compare pergrad with plain backpropagation, example by example and parameter by parameter.
+"""`check`: build pergrad's program and the reference's, and compare them."""
 
-An example's contribution is the sum when all others have weight 0, so one compiled program gives them all.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from itertools import product
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.typing import DTypeLike
 
 from pergrad._checking import tolerance
+from pergrad._checking.comparison import Comparison, Summary
 from pergrad._checking.parts import Parts
-from pergrad._checking.programs import Compiled, backpropagate, nudged
-from pergrad._core.messages import warn
-from pergrad._core.numerics import common_dtype, norm, wide_dtype, widen
+from pergrad._checking.programs import Compiled, reference_for
 from pergrad._inputs import flax_nnx
 from pergrad._inputs.stacks import axes_of
 from pergrad._privacy import rules
-from pergrad._privacy.coefficients import coefficients
+from pergrad._tracing.program import from_jaxpr
 from pergrad._transforms import api
-from pergrad._transforms.call import Call
-
-_OVER_THE_BOUND = 0.002
-"""What the guarantee allows for rounding."""
-_NUDGES, _NOISE_MARGIN = 12, 4
-"""A difference counts as rounding if one of so many nudges moves the reference by a quarter of it."""
-_INCONCLUSIVE = 0.1
-"""Rounding that excuses more than this share of a whole gradient could hide a fault."""
-
-Vector = np.ndarray[Any, Any]
-
-
-@dataclass(frozen=True)
-class Summary:
-    """What `check` found. It is for reading, and its fields may change."""
-
-    examples: int
-    parameters: int
-    device: str
-    norm_error: float
-    sum_error: float
-    bound_share: float | None
-
-    def __repr__(self) -> str:
-        text = (
-            f"pergrad agrees with backpropagation on {self.examples} examples and {self.parameters} "
-            f"parameters, on {self.device}.\n"
-            f"Norms differ by at most {self.norm_error:.1e}, and the sum by {self.sum_error:.1e}."
-        )
-        if self.bound_share is not None:
-            text += f"\nThe largest contribution is {self.bound_share:.4f} times the sensitivity."
-        return text
 
 
 def check(
@@ -86,7 +45,7 @@ def check(
       the example and the error, or returns a summary to print.
 
     Example:
-      >>> import pergrad
+      >>> import jax.numpy as jnp, pergrad
       >>> x = jnp.array([[4.0, 0.0], [0.0, 0.5]])
       >>> check(lambda w, x: (x @ w).mean(), pergrad.clip(1.0))(jnp.ones(2), x)  # doctest: +ELLIPSIS
       pergrad agrees with backpropagation on 2 examples and 1 parameters, on ...
@@ -98,210 +57,20 @@ def check(
         args, kwargs = flax_nnx.fork_rngs(args, kwargs, "check")
         split, _, weights = transform.take_apart(lambda x: x, params, args, kwargs, example_weights)
         parts = Parts(split, axes_of(stacks, split, wrt is not None, "check"))
-        tolerances = []
 
         def by_pergrad(weights: jax.Array) -> Any:
             summed, stats = transform.solve(solver, params, args, kwargs, weights)
             squared = parts.of_rows(jax.tree.leaves(stats.squared))
             return parts.of_gradients(jax.tree.leaves(summed)), squared, stats.norm
 
-        def one_gradient(index: jax.Array, call: Call) -> list[jax.Array]:
-            tolerances.append(tolerance.of_program(call.backward.plan.traced.original, dtype))
-            return backpropagate(index, call)
-
-        def by_backpropagation(index: jax.Array) -> list[jax.Array]:
-            return parts.of_gradients(
-                transform.solve(partial(one_gradient, index), params, args, kwargs, None)
-            )
-
         ours = Compiled(by_pergrad, weights)
         if any(isinstance(x, jax.core.Tracer) for x in [*ours.arrays, weights]):
             raise TypeError("check: it reads the results, so call it outside jax.jit and jax.shard_map.")
         if len(weights) == 0:
             raise ValueError("check: the batch is empty, so there is nothing to compare. Pass some examples.")
-        reference = Compiled(by_backpropagation, jnp.int32(0))
-        return _Comparison(ours, reference, parts, rescale, weights, tolerances[-1]).run()
+        reference = reference_for(transform, params, args, kwargs, parts)
+        program = from_jaxpr(reference.gradient.closed, values_only=True)
+        tolerances = tolerance.of_program(program, dtype), tolerance.of_each_result(program)
+        return Comparison(ours, reference, parts, rescale, weights, *tolerances).run()
 
     return checked
-
-
-class _Example(NamedTuple):
-    """For each parameter, the norm of one example's gradient, and the example's contribution to the sum."""
-
-    norms: Vector
-    contribution: list[jax.Array]
-
-
-@dataclass(frozen=True)
-class _Comparison:
-    ours: Compiled
-    reference: Compiled
-    parts: Parts
-    rule: rules.Rule | None
-    weights: jax.Array
-    tolerance: tolerance.Tolerance
-
-    def run(self) -> Summary:
-        summed, squared, whole_norms = self.ours(self.weights)
-        norms, whole_norms = np.sqrt(np.asarray(squared, np.float64)), np.asarray(whole_norms)
-        typical = np.median(np.where(np.isfinite(norms), norms, 0), axis=1)
-        expected_sum = [jnp.zeros_like(x, wide_dtype(x.dtype)) for x in summed]
-        allowed_in_sum = np.zeros(len(summed))
-        norm_errors, bound_shares = [0.0], []
-        for j in range(len(self.weights)):
-            alone = np.arange(len(self.weights)) == j
-            actual = _Example(norms[:, j], self.ours(jnp.where(alone, self.weights, 0))[0])
-            bound_shares += self._check_bound(j, actual.contribution)
-            expected, allowed = self._check_example(j, actual, whole_norms[j], typical)
-            expected_sum = _added(expected_sum, expected.contribution)
-            allowed_in_sum += allowed**2
-            norm_errors.append(_share(abs(whole_norms[j] - _joint(expected.norms)), _joint(expected.norms)))
-
-        errors, sizes = _distances(summed, expected_sum), _norms(expected_sum)
-        allowed_in_sum = np.sqrt(allowed_in_sum) + self.tolerance.relative * sizes
-        for i in np.flatnonzero(_exceeds(errors, allowed_in_sum, _norms(summed), sizes)):
-            raise AssertionError(
-                f"check: the sum for params{self.parts.paths[i]} is off by {errors[i]:.3g} in a norm of "
-                f"{sizes[i]:.3g}, though each example alone is right. The examples influence each other."
-            )
-        device = next(iter(summed[0].devices())).device_kind
-        sum_error = _share(_joint(errors), _joint(sizes))
-        if (largest := max(sum_error, *norm_errors)) > self.tolerance.relative + _INCONCLUSIVE:
-            warn(
-                f"check: the result is inconclusive. pergrad differs from backpropagation by {largest:.0%}, "
-                "but rounding alone moves this loss's gradient as far. Check other examples, or in "
-                "float32."
-            )
-        largest_share = max(bound_shares, default=None)
-        return Summary(
-            len(self.weights), len(self.parts.axes), device, max(norm_errors), sum_error, largest_share
-        )
-
-    def _check_bound(self, j: int, contribution: Sequence[jax.Array]) -> list[float]:
-        """The contribution's share of the sensitivity, if the rule has one."""
-        sensitivity = getattr(self.rule, "sensitivity", None)
-        if sensitivity is None:
-            return []
-        params = self.parts.params
-        bound = float(sensitivity(params.like(params.leaves)) if callable(sensitivity) else sensitivity)
-        sizes = _norms(contribution)
-        rounding = max(float(jnp.finfo(x.dtype).eps) for x in contribution) / 2
-        if not _joint(sizes) <= bound * (1 + _OVER_THE_BOUND + rounding):
-            raise AssertionError(
-                f"check: example {j} adds {_joint(sizes):.6g} to the sum, but the rule's sensitivity is "
-                f"{bound:.6g}. The largest part is that of params{self.parts.paths[np.argmax(sizes)]}."
-            )
-        return [_share(_joint(sizes), bound)]
-
-    def _check_example(
-        self, j: int, actual: _Example, whole_norm: float, typical: Vector
-    ) -> tuple[_Example, Vector]:
-        """What backpropagation gives, and the error that each parameter's contribution was allowed."""
-        expected = self._backpropagated(j)
-        if self.tolerance.in_float16 and not np.isfinite(expected.norms).all():
-            return actual, np.zeros(len(actual.norms))  # pergrad's float32 sums hold more than float16 does.
-        # `Stats.squared` leaves the range of floats long before the norms do.
-        in_range = (expected.norms > 1e-15) & (expected.norms < 1e15)
-        out_of_range = ~in_range & np.isfinite(expected.norms) & ~(abs(np.log10(actual.norms + 1e-99)) < 14)
-        norms = np.where(out_of_range, expected.norms, actual.norms)
-
-        # One entry for each parameter's norm, one for the whole norm, and one for each contribution.
-        ours = np.concatenate([norms, [whole_norm], _norms(actual.contribution)])
-        sizes = np.concatenate([expected.norms, [_joint(expected.norms)], _norms(expected.contribution)])
-        errors = _differences(_Example(norms, actual.contribution), whole_norm, expected)
-        allowed = least = self.tolerance.relative * sizes + self._floor(actual, expected, typical)
-        noises = self._noises(j, expected)
-        while (failing := _exceeds(errors, allowed, ours, sizes)).any():
-            if (noise := next(noises, None)) is None:
-                raise AssertionError(self._describe(j, failing, errors, ours, sizes))
-            allowed = np.fmax(allowed, least + _NOISE_MARGIN * noise)
-        return expected, np.nan_to_num(allowed[-len(norms) :])
-
-    def _backpropagated(self, j: int, arrays: Sequence[Any] | None = None) -> _Example:
-        gradient = self.reference(jnp.int32(j), arrays)
-        norms = _norms(gradient)
-        alone = np.arange(len(self.weights)) == j
-        as_a_batch = [jnp.asarray(np.where(alone, n, 0), float) for n in norms]
-        weights = jnp.asarray(np.where(alone, np.asarray(self.weights), 0))
-        factors = self.parts.of_rows(coefficients(self.rule, self.parts.like_squared(as_a_batch), weights))
-        return _Example(norms, _scaled(gradient, [np.asarray(c)[j] for c in factors]))
-
-    def _noises(self, j: int, expected: _Example) -> Iterator[Vector]:
-        """How far rounding alone moves the reference. A ReLU near its kink can make that far.
-
-        One of two opposite nudges pushes such a unit across.
-        """
-        for seed, sign in product(range(_NUDGES), (1, -1)):
-            other = self._backpropagated(j, nudged(self.reference.arrays, seed, sign * self.tolerance.nudge))
-            yield _differences(other, _joint(other.norms), expected)
-
-    def _floor(self, actual: _Example, expected: _Example, typical: Vector) -> Vector:
-        """Errors that mean nothing: what rounding leaves of a gradient that is 0, and float16's underflow."""
-        of_norms = 1e-8 * np.nan_to_num(_joint(expected.norms), posinf=0) + 1e-6 * typical
-        underflow = self.tolerance.in_float16 * 2.0**-24 * np.sqrt([x.size for x in expected.contribution])
-        factor = max(_share(_joint(_norms(x.contribution)), _joint(x.norms)) for x in (actual, expected))
-        of_norms = of_norms + underflow
-        return np.concatenate([of_norms, [_joint(of_norms)], factor * of_norms + underflow])
-
-    def _describe(self, j: int, failing: Vector, errors: Vector, ours: Vector, sizes: Vector) -> str:
-        names = [f"params{path}" for path in self.parts.paths]
-        k = int(np.flatnonzero(failing)[0])
-        error = _share(errors[k], sizes[k] or ours[k])
-        if k <= len(names):
-            return (
-                f"check: example {j} has the norm {ours[k]:.6g} for {[*names, 'all of params'][k]}, but "
-                f"backpropagation gives {sizes[k]:.6g}: an error of {error:.2%}."
-            )
-        return (
-            f"check: what example {j} adds to the sum for {names[k - len(names) - 1]} is off by "
-            f"{errors[k]:.3g} in a norm of {sizes[k]:.3g}: an error of {error:.2%}."
-        )
-
-
-def _differences(actual: _Example, whole_norm: float, expected: _Example) -> Vector:
-    with np.errstate(invalid="ignore"):
-        of_norms, of_whole = abs(actual.norms - expected.norms), abs(whole_norm - _joint(expected.norms))
-    return np.concatenate([of_norms, [of_whole], _distances(actual.contribution, expected.contribution)])
-
-
-def _exceeds(errors: Vector, allowed: Vector, ours: Vector, theirs: Vector) -> Vector:
-    """Two results that are both not finite agree."""
-    both_finite = np.isfinite(ours) & np.isfinite(theirs)
-    return np.where(both_finite, errors > allowed, np.isfinite(ours) != np.isfinite(theirs))
-
-
-def _share(part: float, whole: float) -> float:
-    return float(part / whole) if 0 < whole < np.inf else 0.0
-
-
-def _joint(norms: Vector) -> float:
-    return float(np.hypot.reduce(norms))
-
-
-def _norms(arrays: Sequence[jax.Array]) -> Vector:
-    return np.asarray(_each_norm(arrays), np.float64)
-
-
-def _distances(first: Sequence[jax.Array], second: Sequence[jax.Array]) -> Vector:
-    return _norms(_added(first, second, -1))
-
-
-@jax.jit
-def _each_norm(arrays: Sequence[jax.Array]) -> list[jax.Array]:
-    return [norm(x, range(x.ndim)) for x in arrays]
-
-
-@partial(jax.jit, static_argnums=2)
-def _added(first: Sequence[jax.Array], second: Sequence[jax.Array], sign: int = 1) -> list[jax.Array]:
-    sums = []
-    for a, b in zip(first, second, strict=True):
-        dtype = wide_dtype(common_dtype(a, b))
-        sums.append(a.astype(dtype) + sign * b.astype(dtype))
-    return sums
-
-
-@jax.jit
-def _scaled(gradient: Sequence[jax.Array], factors: Sequence[jax.Array]) -> list[jax.Array]:
-    """A factor of 0 drops a NaN."""
-    pairs = zip(map(widen, gradient), factors, strict=True)
-    return [jnp.where(c == 0, 0, x * c.astype(x.dtype)) for x, c in pairs]

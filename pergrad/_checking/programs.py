@@ -2,18 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pergrad._checking.parts import Parts
 from pergrad._core import compat
 from pergrad._core.numerics import widen
+from pergrad._core.trial import trial
 from pergrad._devices import meshes, sharding
+from pergrad._inputs import examples
 from pergrad._inputs.arrays import is_inexact
-from pergrad._transforms.call import Call
+from pergrad._tracing.loss import Loss
+from pergrad._transforms.call import Call, Transform
 
 _ODD = np.uint32(0x9E3779B1)
 
@@ -26,8 +30,8 @@ class Compiled:
 
     def __init__(self, function: Callable[[jax.Array], Any], like: jax.Array) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(like)
+        self.closed, self._tree = closed, jax.tree.structure(shapes)
         jaxpr, self.arrays = compat.open_jaxpr(closed)
-        self._tree = jax.tree.structure(shapes)
         self._run = jax.jit(partial(compat.evaluate, jaxpr))
 
     def __call__(self, argument: jax.Array, arrays: Sequence[Any] | None = None) -> Any:
@@ -35,38 +39,67 @@ class Compiled:
         return jax.tree.unflatten(self._tree, results)
 
 
-def backpropagate(index: jax.Array, call: Call) -> list[jax.Array]:
-    """The gradient of one example, from the user's own function and nothing of pergrad's backward pass."""
-    if jax.sharding.get_abstract_mesh().explicit_axes:
-        index = meshes.move(index)
-    example = []
-    for column in call.columns:
-        spec = jax.P(*tuple(sharding.spec_of(column))[1:])
-        example.append(sharding.automatic(_row, spec)(column, index))
+class Reference(NamedTuple):
+    """`jax.grad` of one example. It is `independent` unless the loss runs only with pergrad's help."""
 
-    def loss(leaves: Sequence[jax.Array]) -> jax.Array:
-        return call.backward.plan.traced.call(leaves, example)[0]
+    gradient: Compiled
+    independent: bool
 
-    return call.like_originals(jax.grad(loss)(call.params.leaves))
+
+def reference_for(transform: Transform, params: Any, args: Any, kwargs: Any, parts: Parts) -> Reference:
+    """The user's loss runs as JAX runs it, if JAX can run it on one example.
+
+    It cannot if it shards its batch. Then it runs as pergrad traces it, with none of pergrad's backward pass.
+    """
+    batch = examples.split(args, kwargs, transform.in_axes, transform.name, lambda x: x)
+    loss = Loss(transform.loss_fn, transform.keep_batch_dim, transform.has_aux, transform.name)
+
+    def as_jax_does(index: jax.Array) -> list[jax.Array]:
+        of_leaves = partial(loss.on_one_example, parts.params, batch, example=_example(batch.columns, index))
+        return parts.of_gradients(jax.grad(of_leaves)(parts.params.leaves))
+
+    def as_traced(index: jax.Array, call: Call) -> list[jax.Array]:
+        if jax.sharding.get_abstract_mesh().explicit_axes:
+            index = meshes.move(index)
+        example = _example(call.columns, index)
+        gradient = jax.grad(lambda leaves: call.backward.plan.traced.call(leaves, example)[0])
+        return call.like_originals(gradient(call.params.leaves))
+
+    def with_help(index: jax.Array) -> list[jax.Array]:
+        return parts.of_gradients(transform.solve(partial(as_traced, index), params, args, kwargs, None))
+
+    if (gradient := trial(Compiled, as_jax_does, jnp.int32(0))) is not None:
+        return Reference(gradient, True)
+    return Reference(Compiled(with_help, jnp.int32(0)), False)
+
+
+def _example(columns: Sequence[jax.Array], index: jax.Array) -> list[jax.Array]:
+    return [sharding.automatic(_row, jax.P(*tuple(sharding.spec_of(x))[1:]))(x, index) for x in columns]
 
 
 def _row(column: jax.Array, index: jax.Array) -> jax.Array:
     return column[index]
 
 
-def nudged(arrays: Sequence[Any], seed: int, size: float) -> list[Any]:
+def nudged(arrays: Sequence[Any], params: Sequence[Any], seed: int, size: float) -> list[Any]:
     """Change each element by the share `±size`, as another order of rounding might.
 
-    Only matrices change, as the operands of products. A vector may hold frequencies or times.
+    All of `params` change. Of the other arrays only matrices do, as the operands of products: a vector may
+    hold frequencies or times. Their whole numbers stay too, since they may be labels, masks or indices.
     """
-    floats = {i: x for i, x in enumerate(arrays) if is_inexact(x) and x.ndim > 1}
-    changed = _nudge_all(floats, np.uint32(seed), np.float32(size))
+    is_param = {i: any(x is y for y in params) for i, x in enumerate(arrays)}
+    floats = {i: x for i, x in enumerate(arrays) if is_inexact(x) and (x.ndim > 1 or is_param[i])}
+    changed = _nudge_all(floats, {i: is_param[i] for i in floats}, np.uint32(seed), np.float32(size))
     return [changed.get(i, x) for i, x in enumerate(arrays)]
 
 
 @jax.jit
-def _nudge_all(arrays: dict[int, jax.Array], seed: jax.Array, size: jax.Array) -> dict[int, jax.Array]:
-    return {i: _nudge(x, seed, size) for i, x in arrays.items()}
+def _nudge_all(
+    arrays: dict[int, jax.Array], is_param: Any, seed: jax.Array, size: jax.Array
+) -> dict[int, jax.Array]:
+    return {
+        i: jnp.where((x == jnp.round(x)) & ~is_param[i], x, _nudge(x, seed, size)) for i, x in arrays.items()
+    }
 
 
 def _nudge(x: jax.Array, seed: jax.Array, size: jax.Array) -> jax.Array:
@@ -76,6 +109,4 @@ def _nudge(x: jax.Array, seed: jax.Array, size: jax.Array) -> jax.Array:
     for _ in range(2):
         hashed = (hashed ^ (hashed >> 15)) * _ODD
     signs = 1 - 2 * (hashed >> 31).astype(jnp.float32)
-    changed = wide + wide * (size * signs).astype(wide.dtype)
-    # Whole numbers may be labels, masks or indices, which no rounding changes.
-    return jnp.where(wide == jnp.round(wide), x, changed.astype(x.dtype))
+    return (wide + wide * (size * signs).astype(wide.dtype)).astype(x.dtype)

@@ -1,13 +1,15 @@
 """How far two right computations of one gradient may differ, given the precision of the loss."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import jaxprs_in_params
 
 from pergrad._devices import arithmetic
-from pergrad._tracing.program import Body, from_jaxpr
+from pergrad._tracing import flow, opaque
+from pergrad._tracing.program import Body, Step, Value
 
 _PRODUCTS = (lax.dot_general_p, lax.conv_general_dilated_p)
 
@@ -27,9 +29,26 @@ class Tolerance(NamedTuple):
 
 
 def of_program(program: Body, sum_dtype: Any) -> Tolerance:
-    formats = _formats(program)
+    formats = set[Any]().union(*map(_formats, program.walk()), _formats_of(program.outputs))
     if sum_dtype is not None:
         formats.add((jnp.dtype(sum_dtype), lax.Precision.HIGHEST))
+    return _of_formats(formats)
+
+
+def of_each_result(program: Body) -> list[Tolerance]:
+    """From the steps that each result depends on, so half precision in one part excuses no other."""
+    sources: dict[Any, list[Value]] = defaultdict(list)
+    for step in program.walk():
+        for each in _formats(step):
+            sources[each] += step.outputs
+    reached = {each: flow.downstream(program, values) for each, values in sources.items()}
+    return [
+        _of_formats({each for each in reached if x in reached[each]} | _formats_of([x]))
+        for x in program.outputs
+    ]
+
+
+def _of_formats(formats: set[tuple[Any, Any]]) -> Tolerance:
     dtypes = {dtype for dtype, _ in formats}
     roundoff = max(arithmetic.roundoff_of(*each) for each in formats)
     if any(dtype.itemsize < 2 for dtype in dtypes):
@@ -41,15 +60,14 @@ def of_program(program: Body, sum_dtype: Any) -> Tolerance:
     return Tolerance(2e-3, 2.0**-18, False)
 
 
-def _formats(program: Body) -> set[tuple[Any, Any]]:
-    """The type and the precision of every floating-point step."""
+def _formats(step: Step) -> set[tuple[Any, Any]]:
+    """The types and the precisions of a step's floats, and of all that it hides."""
     formats: set[tuple[Any, Any]] = set()
-    for step in program.walk():
-        precision = step.params["precision"] if step.primitive in _PRODUCTS else lax.Precision.HIGHEST
-        for value in step.inputs + step.outputs:
-            if value.is_float:
-                formats.add((value.aval.dtype, precision))
-        if not step.bodies:
-            for inner in jaxprs_in_params(step.params):
-                formats |= _formats(from_jaxpr(inner))
+    for each in () if step.bodies else opaque.with_all_inside(step):
+        precision = each.params["precision"] if each.primitive in _PRODUCTS else lax.Precision.HIGHEST
+        formats |= _formats_of(each.inputs + each.outputs, precision)
     return formats
+
+
+def _formats_of(values: Sequence[Value], precision: Any = lax.Precision.HIGHEST) -> set[tuple[Any, Any]]:
+    return {(value.aval.dtype, precision) for value in values if value.is_float}

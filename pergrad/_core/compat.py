@@ -78,6 +78,36 @@ def classic(eqn: JaxprEqn) -> tuple[Primitive, dict[str, Any]]:
     return primitive, inner.params
 
 
+def is_upgraded(eqn: JaxprEqn) -> bool:
+    return classic(eqn)[0] is not eqn.primitive
+
+
+FORWARD_RULE = "fwd_jaxpr_thunk"
+
+
+def forward_rule_with_zeros(params: dict[str, Any]) -> Any:
+    """The forward rule of a `custom_vjp` with `symbolic_zeros`, or None."""
+    return params.get(FORWARD_RULE) if params.get("symbolic_zeros") else None
+
+
+def is_rbg(key_dtype: Any) -> bool:
+    return "rbg" in str(key_dtype)
+
+
+def is_shard_map(primitive: Primitive) -> bool:
+    return primitive.name == "shard_map"
+
+
+def is_custom_vmap(primitive: Primitive) -> bool:
+    return primitive.name == "custom_vmap_call"
+
+
+def is_plain_but_private(primitive: Primitive) -> bool:
+    """Operations of JAX's that it exports no object for. One that is missing here only costs speed."""
+    names = "reshard", "ragged_dot_general", "pvary", "psum_invariant", "one_minus_square"
+    return primitive.name in names or primitive.name.startswith("random_")
+
+
 def is_key_data(primitive: Primitive) -> bool:
     return primitive.name == "random_unwrap"
 

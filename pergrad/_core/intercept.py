@@ -3,17 +3,23 @@
 A `shard_map` checks its mesh and its operands' shapes before it leaves a trace, and a batch of one fails
 those checks. So they and the primitive's `bind` are wrapped, once. So are two functions that compare a
 sharding's mesh with the current one, which may be a stand-in. Outside `intercepting` the wrappers do nothing.
-If a version of JAX lacks one of these names nothing is wrapped, and only such losses fail.
+If a version of JAX lacks one of these names nothing is wrapped, and only such losses fail. JAX's rule for
+batching a sharding constraint is wrapped too, and changes only under a `vmap` of pergrad's own.
+
+Nothing is wrapped until a call has a mesh or several devices. What is traced meanwhile differs from what the
+user would get, so the interceptor is a part of the key of JAX's caches.
 """
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache, partial, wraps
 from typing import Any, NamedTuple, Protocol
 
 import jax
+from jax.interpreters import batching
 from jax.sharding import AbstractMesh
 
 
@@ -43,22 +49,37 @@ class Interceptor(Protocol):
         """The results."""
 
 
-_interceptor: ContextVar[Interceptor | None] = ContextVar("interceptor", default=None)
+class _Tracing(NamedTuple):
+    """`fresh` is an object that no other trace has, or None."""
+
+    interceptor: Interceptor | None = None
+    fresh: object = None
+
+
+_tracing = jax.make_user_context(_Tracing())
 _waiting: ContextVar[tuple[Sequence[Any], bool] | None] = ContextVar("waiting", default=None)
+_installing = threading.Lock()
 
 
-@contextmanager
-def intercepting(interceptor: Interceptor | None) -> Iterator[None]:
-    token = _interceptor.set(interceptor if interceptor and is_available() else None)
-    try:
-        yield
-    finally:
-        _interceptor.reset(token)
+def intercepting(interceptor: Interceptor | None) -> AbstractContextManager[Any]:
+    return _tracing(_Tracing(interceptor if interceptor and is_available() else None, _tracing.value.fresh))
+
+
+def fresh_caches() -> AbstractContextManager[Any]:
+    """Have JAX trace every jitted function anew."""
+    return _tracing(_Tracing(current(), object()))
+
+
+def is_available() -> bool:
+    """The first call installs the wrappers."""
+    with _installing:
+        return _install()
 
 
 @cache
-def is_available() -> bool:
-    """The first call installs the wrappers."""
+def _install() -> bool:
+    rules, constraint = batching.fancy_primitive_batchers, jax.lax.sharding_constraint_p
+    rules[constraint] = partial(_batch_constraint, rules[constraint])
     module: Any = sys.modules.get("jax._src.shard_map", jax)
     shardings: Any = sys.modules.get("jax._src.sharding_impls", jax)
     has_names = {"_shmap_checks", "_check_specs_vs_args", "shard_map_p"} <= vars(module).keys()
@@ -77,17 +98,23 @@ def is_available() -> bool:
 
 
 def current() -> Interceptor | None:
-    return _interceptor.get()
+    return _tracing.value.interceptor
 
 
 def _wrapped(replacement: Callable[..., Any], original: Any) -> Callable[..., Any]:
     @wraps(original)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        if (interceptor := _interceptor.get()) is None:
+        if (interceptor := current()) is None:
             return original(*args, **kwargs)
         return replacement(interceptor, original, *args, **kwargs)
 
     return wrapper
+
+
+def _batch_constraint(original: Any, axis: Any, *args: Any, **params: Any) -> Any:
+    if (own_rule := getattr(axis.name, "pergrad_batch_constraint", None)) is None:
+        return original(axis, *args, **params)
+    return own_rule(original, axis, *args, **params)
 
 
 def _check_mesh(interceptor: Interceptor, original: Any, mesh: Any, *others: Any) -> Any:

@@ -56,6 +56,7 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> tuple
 
 
 _linear_p.def_impl(_evaluate)
+_linear_p.to_lojax = _evaluate  # type: ignore[method-assign]
 _linear_p.def_abstract_eval(lambda *_, jaxpr, constants: [value.aval for value in jaxpr.outvars])
 mlir.register_lowering(_linear_p, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_linear_p] = _jvp

@@ -21,6 +21,11 @@ def example_spec(x: Any) -> jax.P:
     return jax.P(*tuple(spec_of(x))[:1])
 
 
+def without_reduced(spec: jax.P) -> jax.P:
+    """`reduced` says only that a gradient's sum over some devices is put off."""
+    return spec.update(reduced=frozenset()) if spec.reduced else spec
+
+
 def mesh_axes(spec: jax.P) -> set[Any]:
     return {name for axes in spec for name in _names(axes)}
 
@@ -54,7 +59,7 @@ def no_mesh(*arrays: Any) -> bool:
 
 
 def one_device(*arrays: Any) -> bool:
-    """Whether the program cannot be sharded. Only speed may depend on this."""
+    """Whether the program cannot be sharded. No value may depend on this."""
     return jax.device_count() == 1 and no_mesh(*arrays)
 
 

@@ -1,6 +1,8 @@
 """The arguments of a loss, as a batch of examples: `in_axes`, random keys and example weights."""
 
-from collections.abc import Callable, Iterator, Sequence
+import numbers
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 from pergrad._inputs import flax_nnx, sparse
 from pergrad._inputs.arrays import check_concrete_shape, from_numpy, is_array, is_key
 
-_SHARE = "Pass in_axes=None for arguments that all examples share."
+_SHARE = "Pass in_axes=None only for an argument that all examples share, and that holds no data of theirs."
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,8 @@ def _axis_of_each_leaf(args: tuple[Any, ...], in_axes: Any, caller: str) -> list
 def _checked_axis(x: Any, axis: int, name: str, caller: str) -> int:
     if not is_array(x):
         raise TypeError(
-            f"{caller}: {name} is a {type(x).__name__}, but in_axes gives it an example axis. {_SHARE}"
+            f"{caller}: {name} is a {type(x).__name__}, but in_axes gives it an example axis. "
+            + _conversion(x, name)
         )
     if not is_key(x) and x.dtype != bool and not jnp.issubdtype(x.dtype, jnp.number):
         raise TypeError(
@@ -184,10 +187,24 @@ def _checked_axis(x: Any, axis: int, name: str, caller: str) -> int:
         )
     check_concrete_shape(x, f"{caller}: {name}")
     if not -x.ndim <= axis < x.ndim:
+        advice = (
+            _conversion(0, name) if x.ndim == 0 else _SHARE
+        )  # jit makes an array of each number in a list.
         raise ValueError(
-            f"{caller}: {name} has shape {x.shape}, so in_axes cannot name its axis {axis}. {_SHARE}"
+            f"{caller}: {name} has shape {x.shape}, so in_axes cannot name its axis {axis}. {advice}"
         )
     return int(axis % x.ndim)
+
+
+def _conversion(x: Any, name: str) -> str:
+    """Data of the examples must never be advised to be shared: every example would then see all of it."""
+    if hasattr(x, "to_numpy"):
+        return "Convert it with .to_numpy()."
+    if isinstance(x, Mapping):
+        return "Convert it with dict(...), and make each of its values an array."
+    if re.search(r".+\[.+\]\[\d+\]$", name) and isinstance(x, numbers.Number):
+        return "Convert the list that holds it with np.asarray, since JAX takes a list for a tree of numbers."
+    return f"If it holds data of the examples, convert it with np.asarray. {_SHARE}"
 
 
 def _common_size(sizes: dict[str, tuple[int, int]], old_style: Sequence[str], caller: str) -> int:

@@ -33,6 +33,17 @@ def is_state(tree: Any) -> bool:
     return isinstance(tree, _kind("State"))
 
 
+def with_plain_variables(tree: Any) -> Any:
+    """A hijax variable is a leaf that hides its array. A copy has ordinary ones."""
+    is_hijax = (
+        isinstance(x, _kind("Variable")) and getattr(x, "hijax", False) for x in _nodes(tree, "Variable")
+    )
+    if api() is None or not any(is_hijax):
+        return tree
+    convert = getattr(api(), "with_vars", None) or api().vars_as  # Its name in older versions.
+    return convert(tree, hijax=False, allow_duplicates=True)
+
+
 def filter_of(variables: Any, selected: list[bool]) -> Any:
     """A filter for those of the `(path, variable)` pairs whose leaves are `selected`."""
     paths = [path for path, variable in variables for _ in jax.tree.leaves(variable)]

@@ -33,12 +33,13 @@ class Params:
 
 def trainable(params: Any) -> Any:
     """The tree that gradients are shaped like: `params`, or the `nnx.Param`s of NNX modules."""
-    nnx = flax_nnx.api()
+    nnx, params = flax_nnx.api(), flax_nnx.with_plain_variables(params)
     return nnx.state(params, nnx.Param) if flax_nnx.holds_module(params) else keras_variables.values(params)
 
 
 def split(params: Any, wrt: Any, caller: str, move: Callable[[Any], Any]) -> Params:
     """`move` is applied to every leaf first."""
+    params = flax_nnx.with_plain_variables(params)
     nnx, is_module = flax_nnx.api(), flax_nnx.holds_module(params)
     is_nnx = is_module or flax_nnx.is_state(params)
     if (

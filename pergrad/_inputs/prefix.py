@@ -32,6 +32,11 @@ def assign(prefix: Any, tree: Any, what: str, *, may_skip: bool = False) -> tupl
         found = next((names[:n] for n in range(len(names) + 1) if names[:n] in numbers), None)
         if not jax.tree.leaves(leaf):
             unused = {key: i for key, i in unused.items() if key[: len(names)] != names and key != found}
+        elif found is None and any(key[: len(names)] == names for key in numbers):
+            raise ValueError(
+                f"{what} has several entries for params{jax.tree_util.keystr(path)}, which is one array. For "
+                "a value for each layer of a stack, give np.array([...]): JAX takes a list for a tree."
+            )
         elif found is None:
             raise ValueError(
                 f"{what} has no entry for params{jax.tree_util.keystr(path)}. Give a tree like "
@@ -46,6 +51,15 @@ def assign(prefix: Any, tree: Any, what: str, *, may_skip: bool = False) -> tupl
             "parameter. Give a tree like params, or a prefix of it."
         )
     return [value for _, value in entries], groups
+
+
+def entries_of_python_floats(prefix: Any, tree: Any) -> list[int]:
+    """The numbers of the leaves of `prefix` that cover a Python float or complex number of `tree`."""
+    entries = [names_of(path) for path, _ in jax.tree.leaves_with_path(flax_nnx.unwrapped(prefix))]
+    leaves = jax.tree.leaves_with_path(flax_nnx.unwrapped(tree))
+    floats = [names_of(path) for path, x in leaves if type(x) in (float, complex)]
+    above_a_float = {names[:n] for names in floats for n in range(len(names) + 1)}
+    return [number for number, names in enumerate(entries) if names in above_a_float]
 
 
 def names_of(path: tuple[Any, ...]) -> Names:

@@ -39,7 +39,8 @@ def adapt_bound(
       rate: how fast the bound moves. The paper uses 0.2.
       count_noise: the standard deviation of the noise on the count.
       expected_batch_size: a constant. The actual size of a sampled batch is private.
-      example_weights: `[m]`. An example of weight 0 is not counted.
+      example_weights: `[m]`. An example of weight 0 is not counted. `Stats.norm` is that of the unweighted
+        gradient, so with weights other than 0 and 1, pass `abs(weights) * stats.norm` as `norms`.
     """
     check_share(quantile, "adapt_bound: quantile")
     check_bounds(bound, "adapt_bound: bound", positive=True)

@@ -132,6 +132,11 @@ def _mechanism(
     check_mechanism(rule, multiplier, caller)
     check_scalar(batch_size, f"{caller}: expected_batch_size", positive=True)
     key, shapes = keys.as_key(key, caller), Shapes(caller)
+    if jax.random.key_data(key).size < 2:
+        warn(
+            f"{caller}: a key of type {key.dtype} has only 32 bits, so some steps and parameters will get "
+            "the same noise. Use pergrad.secret_key()."
+        )
 
     def init(params: Any) -> NoiseState:
         shapes.remember(params)
@@ -139,9 +144,11 @@ def _mechanism(
 
     def add_noise(summed: Any, state: NoiseState) -> tuple[Any, NoiseState]:
         sensitivity = sensitivity_of(rule, summed, multiplier, caller)
-        if any(map(_is_masked, jax.tree.leaves(summed, is_leaf=_is_masked))):
+        if any(map(_is_masked, jax.tree.leaves(summed, is_leaf=_is_masked))) or shapes.is_one_of_several(
+            summed
+        ):
             warn(
-                f"{caller}: it sees only a part of the parameters, inside optax.masked or multi_transform. "
+                f"{caller}: it sees only a part of the parameters, as in optax.masked or multi_transform. "
                 "Each part then spends the sensitivity again, and parts with one key get the same noise. "
                 f"Put one {caller} first, as in optax.chain({caller}(...), optax.multi_transform(...))."
             )

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from pergrad._core.numerics import joint_norm, one_or_nan, safe_sqrt, whole_norm, widen
 from pergrad._inputs.parameters import trainable
-from pergrad._inputs.prefix import assign, floating_only
+from pergrad._inputs.prefix import assign, entries_of_python_floats, floating_only
 
 
 class Rule(Protocol):
@@ -103,7 +103,10 @@ class ClipPerLayer(NormRule):
         return jax.tree.unflatten(tree, [factors[i] for i in range(len(leaves))])
 
     def sensitivity(self, params: Any) -> jax.Array:
-        bounds, numbers = assign(self.bounds, floating_only(trainable(params)), "clip_per_layer: bounds")
+        """A Python float counts if it has a bound, since `jit` would make it a parameter."""
+        params = trainable(params)
+        bounds, numbers = assign(self.bounds, floating_only(params), "clip_per_layer: bounds")
+        numbers += entries_of_python_floats(self.bounds, params)
         with jax.ensure_compile_time_eval():
             used = [jnp.asarray(bounds[number], float).reshape(1, -1) for number in dict.fromkeys(numbers)]
             return whole_norm(used)[0]

@@ -25,6 +25,7 @@ class Shapes:
     def __init__(self, caller: str) -> None:
         self._caller = caller
         self._seen: list[dict[Names, Shape]] = []
+        self._updated: set[frozenset[Names]] = set()
 
     def remember(self, params: Any) -> None:
         if (shapes := _float_shapes(params)) not in self._seen:
@@ -64,6 +65,20 @@ class Shapes:
         # `params` may be a device's part too, so what `init` saw comes first.
         expected = self._expected(updates, None) or self._expected(updates, params)
         return bool(expected) and list(map(jnp.shape, jax.tree.leaves(updates))) not in expected
+
+    def is_one_of_several(self, updates: Any) -> bool:
+        """Whether `updates` is a piece of the tree that `init` saw, and another piece is updated apart.
+
+        What `wrt` leaves out is None, or is missing from an NNX state, and is never updated.
+        """
+        own = frozenset(names_of(path) for path, _ in jax.tree.leaves_with_path(updates))
+        others, self._updated = self._updated, self._updated | {own}
+        if any(
+            own.isdisjoint(other) and own | other <= seen.keys() for other in others for seen in self._seen
+        ):
+            return bool(own)
+        is_a_subtree = not any(own <= seen.keys() or len(own) >= len(seen) for seen in self._seen)
+        return bool(self._seen) and is_a_subtree
 
     def _expected(self, updates: Any, params: Any) -> list[list[Shape]]:
         """The shapes of all the parameters, and of those that have an update, since `wrt` leaves some out."""

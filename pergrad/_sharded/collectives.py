@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from pergrad._core.messages import current_line
 from pergrad._core.trial import trial
 from pergrad._devices.sharding import axes_by_dim, mesh_axes
 from pergrad._sharded.region import Region, talks_over
@@ -14,7 +15,7 @@ from pergrad._tracing.program import Body, Step, Value, from_jaxpr, user_line
 
 def refuse_mixing(region: Region, caller: str) -> None:
     axes, body = list(region.batch_axes), from_jaxpr(region.eqn.params["jaxpr"], values_only=True)
-    place = f"{caller}: the shard_map at {user_line(region.step)}"
+    place = f"{caller}: the shard_map at {current_line()}"
     examples, shards = [], []
     for value, spec, dim in zip(body.inputs, region.eqn.params["in_specs"], region.batch_dims, strict=True):
         if dim is None and mesh_axes(spec) & {*axes}:

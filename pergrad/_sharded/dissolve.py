@@ -17,7 +17,7 @@ from jax.extend.core import primitives
 
 from pergrad._devices import sharding
 from pergrad._inputs.arrays import is_key
-from pergrad._sharded.region import Region
+from pergrad._sharded.region import Region, talks_over
 from pergrad._tracing import flow
 from pergrad._tracing.obstacles import is_unusual
 from pergrad._tracing.program import Body, Step, evaluate, from_jaxpr
@@ -39,14 +39,35 @@ def is_worthwhile(region: Region, batch_sizes: Sequence[int]) -> bool:
             weights.append(value)
     reached = flow.downstream(region.body, weights)
     steps = region.body.steps
-    return all(map(_is_plain, steps)) and any(step.primitive in _LAYERS and step in reached for step in steps)
+    has_a_layer = any(step.primitive in _LAYERS and step in reached for step in steps)
+    return has_a_layer and all(_is_plain(region, step) for step in steps) and _copies_are_equal(region)
 
 
-def _is_plain(step: Step) -> bool:
+def _copies_are_equal(region: Region) -> bool:
+    """Whether each result is the same along the mesh axes that its spec omits, as `check_vma` would show.
+
+    If it is not, JAX returns the first device's result, and differentiates the mean of them all.
+    """
+    params, body = region.eqn.params, region.body
+    if params["check_vma"]:
+        return True
+    differs_along = dict(zip(body.inputs, map(sharding.mesh_axes, params["in_specs"]), strict=True))
+    for step in body.steps:
+        axes = set[Any]().union(*(differs_along.get(value, ()) for value in step.operands))
+        named = {axis for axis in region.manual_axes if talks_over(step.eqn, [axis])}
+        agrees = step.primitive.name in (*_REDUCTIONS, "all_gather")
+        differs_along.update(dict.fromkeys(step.outputs, axes - named if agrees else axes | named))
+    pairs = zip(body.outputs, params["out_specs"], strict=True)
+    return all(differs_along.get(value, set()) <= sharding.mesh_axes(spec) for value, spec in pairs)
+
+
+def _is_plain(region: Region, step: Step) -> bool:
     if step.params.get("axis_index_groups") is not None:
         return False
-    if step.primitive is primitives.custom_jvp_call_p or step.primitive.name in (*_TYPE_ONLY, *_REDUCTIONS):
+    if step.primitive.name in (*_TYPE_ONLY, *_REDUCTIONS):
         return True
+    if step.primitive is primitives.custom_jvp_call_p:
+        return not any(talks_over(step.eqn, [axis]) for axis in region.manual_axes)
     return not (step.bodies or is_unusual(step))
 
 
@@ -92,7 +113,7 @@ def _evaluate(rules: Rules, program: Body, operands: Sequence[Any]) -> list[Any]
 
 
 def _rule_of(region: Region, step: Step) -> Body:
-    """From a `custom_jvp`'s operands, and the tangents of the floats among them, to those of its results."""
+    """From a `custom_jvp`'s operands and the tangents of its floats, to its results and theirs."""
     types = [value.aval for value in step.operands]
     floats = {i: value.aval for i, value in enumerate(step.operands) if value.is_float}
 
@@ -100,7 +121,7 @@ def _rule_of(region: Region, step: Step) -> Body:
         def call(changed: dict[int, Any]) -> list[Any]:
             return step.bind([changed.get(i, x) for i, x in enumerate(primals)])
 
-        return jax.jvp(call, ({i: primals[i] for i in floats},), (tangents,))[1]
+        return jax.jvp(call, ({i: primals[i] for i in floats},), (tangents,))
 
     return from_jaxpr(region.trace_inside(rule, types, floats), values_only=True)
 
@@ -115,7 +136,8 @@ def _custom_jvp(step: Step, rule: Body, operands: Sequence[Any]) -> list[Any]:
     @function.defjvp
     def derivative(primals: Sequence[Any], tangents: Sequence[Any]) -> Any:
         floats = [x for x, value in zip(tangents, step.operands, strict=True) if value.is_float]
-        return function(*primals), _evaluate({}, rule, [*primals, *floats])
+        results = _evaluate({}, rule, [*primals, *floats])
+        return results[: len(step.outputs)], results[len(step.outputs) :]
 
     return function(*operands)
 

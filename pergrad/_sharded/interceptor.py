@@ -1,7 +1,7 @@
 """What becomes of a `shard_map` that the loss calls on a batch that its mesh cannot split."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -28,7 +28,7 @@ class Interceptor:
     A dimension of one of `batch_sizes` is taken for the batch.
     """
 
-    caller: str
+    caller: str = field(compare=False)
     mesh: AbstractMesh
     example_axes: tuple[Any, ...]
     batch_sizes: tuple[int, ...] = (1,)
@@ -44,6 +44,8 @@ class Interceptor:
         """The operand's type with a copy of the batch for each device, on the user's own mesh."""
         aval = jax.typeof(operand)
         shape, placement = list(aval.shape), aval.sharding
+        if spec.reduced:
+            return jax.ShapeDtypeStruct(shape, aval.dtype, sharding=jax.NamedSharding(self.mesh, spec))
         if (dim := self._batch_dim(mesh, spec, operand)) is not None:
             shape[dim] *= prod(mesh.shape[name] for name in sharding.axes_by_dim(spec)[dim])
         elif self.own_mesh is None:
@@ -53,6 +55,7 @@ class Interceptor:
         return jax.ShapeDtypeStruct(shape, aval.dtype, sharding=placement, weak_type=aval.weak_type)
 
     def call(self, call: Call) -> Any:
+        call = _without_reduced(call)
         region, arrays = self._trace(call)
         if call.inferred and region.mentions(self.example_axes):
             region, arrays = self._trace(call._replace(specs=self._specs_with_the_batch(call)))
@@ -99,6 +102,16 @@ class Interceptor:
             if size in self.batch_sizes and size % prod(mesh.shape[name] for name in names):
                 return dim
         return None
+
+
+def _without_reduced(call: Call) -> Call:
+    """Each example needs its whole gradient, so no sum over devices can be put off."""
+    specs, operands = list(call.specs), list(call.operands)
+    for i, spec in enumerate(call.specs):
+        if spec.reduced:
+            specs[i] = sharding.without_reduced(spec)
+            operands[i] = jax.reshard(operands[i], sharding.without_reduced(sharding.spec_of(operands[i])))
+    return call._replace(specs=specs, operands=operands)
 
 
 def _can_be_dissolved(region: Region, arrays: Sequence[Any]) -> bool:

@@ -75,6 +75,7 @@ def _mapped(
 ) -> Any:
     """`operation` on one example, with a rule for `vmap` that applies it to the region for all of them."""
     moving = list(moving)
+    region = region.pinned(moving)
 
     def one(values: Sequence[Any], cotangents: Any) -> Any:
         return _on_its_mesh(region, operation, None, values, moving, cotangents)
@@ -155,11 +156,21 @@ def _for_one(region: Region, values: Sequence[Any]) -> list[Any]:
     results = region.bind(operands)
     for i, spec in enumerate(region.eqn.params["out_specs"]):
         copies = sharding.placed(results[i], region.without_batch_axes(spec))
-        shape = []
-        for size, names in zip(copies.shape, sharding.axes_by_dim(spec, copies.ndim), strict=True):
-            shape.append(size // prod(region.mesh.shape[name] for name in names if name in region.batch_axes))
-        results[i] = lax.slice(copies, [0] * copies.ndim, shape)
+        results[i] = sharding.automatic(partial(_first_copy, region, spec), sharding.spec_of(copies))(copies)
     return results
+
+
+def _first_copy(region: Region, spec: jax.P, copies: jax.Array) -> jax.Array:
+    """A dimension that several mesh axes split has their blocks in the order of `spec`, the first slowest."""
+    blocks, kept, shape = [], [], []
+    for size, names in zip(copies.shape, sharding.axes_by_dim(spec, copies.ndim), strict=True):
+        counts = [region.mesh.shape[name] for name in names]
+        own = [1 if name in region.batch_axes else region.mesh.shape[name] for name in names]
+        local = size // prod(counts)
+        blocks += [*counts, local]
+        kept += [*own, local]
+        shape.append(prod(own) * local)
+    return lax.slice(copies.reshape(blocks), [0] * len(kept), kept).reshape(shape)
 
 
 def _for_many(region: Region, with_rows: Sequence[int], values: Sequence[Any]) -> list[Any]:

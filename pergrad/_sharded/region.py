@@ -1,7 +1,7 @@
 """One traced call of `shard_map`."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -12,6 +12,7 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from pergrad._core import compat
 from pergrad._core.intercept import intercepting
 from pergrad._devices.sharding import axes_by_dim, mesh_axes, only
+from pergrad._tracing import perturbed
 from pergrad._tracing.program import Body, Step, from_jaxpr
 
 
@@ -59,6 +60,10 @@ class Region:
 
     def bind(self, operands: Sequence[Any]) -> list[Any]:
         return self.step.bind(operands)
+
+    def pinned(self, moving: Iterable[int]) -> "Region":
+        """With its custom rules told, once and for all, that the operands `moving` are differentiated."""
+        return replace(self, eqn=perturbed.pinned(self.eqn, self.body, [self.body.inputs[i] for i in moving]))
 
     def trace_inside(self, function: Callable[..., Any], *types: Any) -> Any:
         """A jaxpr of `function`, as if the body called it."""

@@ -46,7 +46,7 @@ def draws_by_batch(step: Step) -> bool:
 
 def _is_rbg_key(value: Value) -> bool:
     is_key = value.is_array and jnp.issubdtype(value.aval.dtype, jax.dtypes.prng_key)
-    return is_key and "rbg" in str(value.aval.dtype)
+    return is_key and compat.is_rbg(value.aval.dtype)
 
 
 def _has_groups(step: Step) -> bool:

@@ -16,7 +16,7 @@ from jax.extend.core import primitives
 from pergrad._core.numerics import common_dtype, wide_dtype, widen
 from pergrad._core.trial import trial
 from pergrad._core.uses import Matmul
-from pergrad._tracing import flow
+from pergrad._tracing import flow, opaque
 from pergrad._tracing.program import Body, Step, Value, evaluate, from_jaxpr, needed_for
 from pergrad._tracing.sites import Formula
 
@@ -61,22 +61,22 @@ def zeros_in(program: Body) -> set[Value]:
 
 def mark_unused_weights(program: Body, leaves: Sequence[Value], example: Sequence[Value]) -> None:
     """Set `no_gradient` for each `custom_vjp`, so that merely passing through one costs a weight nothing."""
-    rules = [step for step in program.walk() if step.primitive is primitives.custom_vjp_call_p]
-    if not rules:
+    if not any(step.primitive is primitives.custom_vjp_call_p for step in program.walk()):
         return
     learned = flow.learned(program, leaves)
     weights = learned - flow.downstream(program, example)
     unused: dict[Step, set[Value]] = {}
     behind_a_rule: set[flow.Node] = set()  # Such a rule may make something of a cotangent of zeros.
-    for step in rules:
+    for step in filter(opaque.may_hold_a_rule, program.walk()):
         places = [i for i, value in enumerate(step.operands) if value in learned and value.is_float]
-        has_weights = not weights.isdisjoint(step.operands)
+        has_weights = step.primitive is primitives.custom_vjp_call_p and not weights.isdisjoint(step.operands)
         if has_weights and places and (derivative := derivative_of(step, places)) is not None:
             zeros, pairs = zeros_in(derivative), zip(places, derivative.outputs, strict=True)
             used = {step.operands[i] for i, z in pairs if z not in zeros}
             unused[step] = {value for value in step.operands if value in weights} - used
         has_an_effect = learned.intersection(step.operands) - unused.get(step, set())
-        if has_an_effect and not weights.isdisjoint(step.outputs):
+        is_linear = step.primitive is primitives.custom_jvp_call_p
+        if has_an_effect and not is_linear and not weights.isdisjoint(step.outputs):
             behind_a_rule |= flow.learned(program, step.outputs)
     for step, values in unused.items():
         step.no_gradient = frozenset(values - behind_a_rule)

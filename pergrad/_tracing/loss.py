@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pergrad._core import compat, intercept
+from pergrad._core import canary, compat, intercept
 from pergrad._core.messages import warn
 from pergrad._core.trial import trial
 from pergrad._devices import sharding
@@ -53,15 +53,28 @@ class Loss:
     has_aux: bool
     caller: str
 
+    def on_one_example(
+        self, params: Params, batch: Batch, leaves: Sequence[Any], example: Sequence[Any]
+    ) -> jax.Array:
+        """The user's function as it is, for `check`."""
+        model, args, kwargs = self._arguments(params, batch, leaves, example)
+        return self._scalar(self._split_aux(self.function(model, *args, **kwargs))[0])
+
+    def _arguments(
+        self, params: Params, batch: Batch, leaves: Sequence[Any], example: Sequence[Any]
+    ) -> tuple[Any, Any, Any]:
+        if self.keep_batch_dim:
+            example = [*map(jnp.expand_dims, example, batch.axes), *example[len(batch.axes) :]]
+        return params.rebuild(leaves), *batch.rebuild(example)
+
     def trace(self, params: Params, batch: Batch) -> Traced:
+        canary.warn_of_blind_guards(self.caller)
         own_keys: list[Any] = []
         traces: list[Any] = []
         returned: list[bool] = []
 
         def call(leaves: Sequence[Any], example: Sequence[Any]) -> tuple[jax.Array, Any]:
-            if self.keep_batch_dim:
-                example = [*map(jnp.expand_dims, example, batch.axes), *example[len(batch.axes) :]]
-            model, (args, kwargs) = params.rebuild(leaves), batch.rebuild(example)
+            model, args, kwargs = self._arguments(params, batch, leaves, example)
             traces.append(compat.trace_of(leaves[0]))
             held = flax_nnx.own_keys(model, (args, kwargs))
             own_keys.extend(key for key in held if not compat.belongs_to(key, traces[-1]))
@@ -82,10 +95,16 @@ class Loss:
                     f"{error}\n{self.caller}: {old_style_key_advice(batch.old_style_keys)}"
                 ) from error
             raise
+        if perturbed.has_rules(jaxpr):
+            with intercept.fresh_caches():
+                jaxpr = jax.make_jaxpr(call)(params.leaves, example)
+        trace = traces[-1]
         program, count = from_jaxpr(jaxpr), len(params.leaves)
         values = from_jaxpr(jaxpr, values_only=True)
         randomness.check(values, values.inputs[count:], own_keys, batch, self.caller)
-        effects.check(program, jaxpr.effects, params.leaves, batch.columns, self.caller)
+        effects.refuse_writes(program, jaxpr.effects, self.caller)
+        safe_axes = effects.safe_axes(program.outputs[0], params.leaves, batch.columns)
+        effects.refuse_collectives(jaxpr, safe_axes, self.caller)
         for doubt in batch.doubts:
             warn(f"{self.caller}: {doubt}", BatchMixingWarning)
         batch_axes = frozenset[Any]()
@@ -94,7 +113,11 @@ class Loss:
         leaves, inputs = program.inputs[:count], program.inputs[count:]
         perturbed.pin(program, leaves)
         custom.mark_unused_weights(program, leaves, inputs)
-        alone, obstacle = obstacles.find(program, leaves, inputs, traces[0])
+        alone, obstacle, derivatives = obstacles.find(program, leaves, inputs, trace)
+        if obstacle is not None:  # Its derivative cannot be had apart, so read that of the whole loss.
+            derivatives = {obstacle: jax.make_jaxpr(jax.grad(call, has_aux=True))(params.leaves, example)}
+        for step, derivative in derivatives.items():
+            effects.refuse_collectives(derivative, safe_axes, self.caller, rule_of=step)
         return Traced(
             program,
             leaves,

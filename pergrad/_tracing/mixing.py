@@ -18,7 +18,7 @@ from jax.extend.core import primitives
 
 from pergrad._core import compat
 from pergrad._devices.sharding import axes_by_dim
-from pergrad._tracing import flow
+from pergrad._tracing import flow, opaque
 from pergrad._tracing.program import Body, Step, Value
 
 
@@ -68,8 +68,14 @@ def has_rows(program: Body, m: int) -> bool:
 
 def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], size: int) -> Step | None:
     """The first step on the way to the loss where examples meet, in a program for `size` of them."""
+    return _first_mixing(program, leaves, batch, program.outputs[:1], size)
+
+
+def _first_mixing(
+    program: Body, leaves: Sequence[Value], batch: Sequence[Value], results: Sequence[Value], size: int
+) -> Step | None:
     roles = dict.fromkeys(batch, Role.SEPARATE)
-    live, learned = flow.upstream(program, program.outputs[:1]), flow.learned(program, leaves)
+    live, learned = flow.upstream(program, results), flow.learned(program, leaves)
     harmless = _harmless(program)
     divisors: set[Value] = set()  # Statistics that were divided by, such as `1 / count`.
 
@@ -91,6 +97,8 @@ def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], 
                 for value in inputs:
                     link([value] * len(step.outputs), step.outputs)
             elif not step.bodies and step in live:
+                if Role.SEPARATE in map(roles.get, step.inputs) and (found := _mixing_inside(step, size)):
+                    return found
                 role = _role(step, [roles.get(v, Role.SHARED) for v in step.inputs], size, step in learned)
                 if _divides_by_a_statistic(step, roles) or not divisors.isdisjoint(step.inputs):
                     divisors.update(step.outputs if role is Role.STATISTIC else ())
@@ -100,6 +108,15 @@ def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], 
         return None
 
     return walk(program)
+
+
+def _mixing_inside(step: Step, size: int) -> Step | None:
+    """In the jaxprs of a closed step, such as a `while`, whatever has a batch axis is taken for examples."""
+    for program, _ in opaque.hidden_in(step, values_only=True):
+        batch = [value for value in program.inputs if value.is_array and prod(value.shape) % size == 0]
+        if batch and (found := _first_mixing(program, [], batch, program.outputs, size)):
+            return found
+    return None
 
 
 def _divides_by_a_statistic(step: Step, roles: dict[Value, Role]) -> bool:

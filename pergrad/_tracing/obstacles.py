@@ -1,35 +1,42 @@
 """Steps that cannot be replayed under `vmap` as they are, though the loss itself can be differentiated."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive, jaxprs_in_params, primitives
 
 from pergrad._core import compat
 from pergrad._core.trial import trial
-from pergrad._tracing import batching, flow
+from pergrad._tracing import batching, flow, opaque
 from pergrad._tracing.program import Body, Step, Value
 
-_ORDINARY = {p for p in vars(lax).values() if isinstance(p, Primitive)} | {primitives.add_jaxvals_p}
 
+class Obstacles(NamedTuple):
+    """What the derivatives of a loss's closed steps show.
 
-def find(
-    program: Body, leaves: Sequence[Value], example: Sequence[Value], trace: Any
-) -> tuple[set[Step], Step | None]:
-    """The steps that have to take one example at a time, and one that makes the whole loss do so, or None.
-
-    The first have no rule for `vmap`, or one that would mix the examples. The second has
-    effects as well, or a custom derivative that closes over a value of the loss: JAX traces that only when
-    it differentiates, and by then the value is gone. `trace` is that of the loss.
+    Attributes:
+      alone: the steps that take one example at a time. They have no rule for `vmap`, or one that would mix
+        the examples.
+      obstacle: a step that makes the whole loss do so, or None. It has effects as well, or a custom
+        derivative that closes over a value of the loss: JAX traces that only when it differentiates, and by
+        then the value is gone.
+      derivatives: the jaxpr of each closed step's forward and backward pass, up to the obstacle.
     """
+
+    alone: set[Step]
+    obstacle: Step | None
+    derivatives: dict[Step, Any]
+
+
+def find(program: Body, leaves: Sequence[Value], example: Sequence[Value], trace: Any) -> Obstacles:
+    """`trace` is that of the loss."""
     unusual = [step for step in program.walk() if is_unusual(step)]
     moving = flow.learned(program, leaves) & flow.differentiated(program, program.outputs[0])
     varying = flow.downstream(program, example)
     batched = varying | moving
-    alone, derivatives = set(), {}
+    alone, derivatives, of_steps = set(), {}, dict[Step, Any]()
     for step in unusual:
         key = id(step.eqn), *((value in moving, value in varying) for value in step.inputs + step.outputs)
         if key not in derivatives:
@@ -41,16 +48,15 @@ def find(
                 None if step.eqn.effects else derivative or trial(_derivative, step, moving, varying, False)
             )
         if derivative is None or any(compat.belongs_to(x, trace) for x in compat.open_jaxpr(derivative)[1]):
-            return alone, step
-    return alone, None
+            return Obstacles(alone, step, of_steps)
+        of_steps[step] = derivative
+    return Obstacles(alone, None, of_steps)
 
 
 def is_unusual(step: Step) -> bool:
     if step.bodies or not all(value.is_array for value in step.inputs + step.outputs):
         return False
-    if batching.draws_by_batch(step):
-        return True
-    return step.primitive not in _ORDINARY or any(jaxprs_in_params(step.params))
+    return batching.draws_by_batch(step) or opaque.is_closed(step)
 
 
 def _derivative(step: Step, moving: set[flow.Node], varying: set[flow.Node], batched: bool) -> Any:

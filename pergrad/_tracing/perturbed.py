@@ -4,6 +4,9 @@ Its forward rule learns which operands are perturbed, and what it saves may depe
 rule once for each such pattern, but the backward rule unpacks what was saved as if for the newest pattern.
 pergrad differentiates a step several times, with respect to different operands, and would then get wrong
 gradients. So the rule is always told of all the operands that `jax.grad` of the loss would perturb.
+
+A jitted function keeps its rules' patterns in JAX's cache. So a loss with such a rule is traced again, with
+caches of its own.
 """
 
 from collections.abc import Sequence
@@ -11,37 +14,58 @@ from functools import partial
 from typing import Any
 
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn  # type: ignore[attr-defined]
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params  # type: ignore[attr-defined]
 
-from pergrad._tracing import flow
-from pergrad._tracing.program import Body, Value
-
-_FORWARD_RULE = "fwd_jaxpr_thunk"
+from pergrad._core import compat
+from pergrad._tracing import flow, opaque
+from pergrad._tracing.program import CUSTOM_CALLS, Body, Value
 
 Perturbed = dict[int, set[int]]
 """From the `id` of a forward rule to the places of its perturbed operands."""
 
 
+def has_rules(jaxpr: Any) -> bool:
+    return any(
+        compat.forward_rule_with_zeros(eqn.params) or any(map(has_rules, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
 def pin(program: Body, leaves: Sequence[Value]) -> None:
-    steps = [x for x in program.walk() if _FORWARD_RULE in x.params and x.params["symbolic_zeros"]]
-    if not steps:
-        return
-    learned = flow.learned(program, leaves)
-    perturbed: Perturbed = {}
-    for step in steps:  # The calls of one jitted function share a rule.
-        operands = step.operands[step.params["num_consts"] :]
-        places = perturbed.setdefault(id(step.params[_FORWARD_RULE]), set())
-        places.update(i for i, value in enumerate(operands) if value in learned)
-    for step in program.walk():
-        step.eqn = _pinned(perturbed, step.eqn)
+    if perturbed := _patterns(program, leaves, {}):
+        for step in program.walk():
+            step.eqn = _pinned(perturbed, step.eqn)
+
+
+def pinned(eqn: JaxprEqn, program: Body, moving: Sequence[Value]) -> JaxprEqn:
+    """`eqn`, whose jaxpr is `program`, for when the inputs `moving` are differentiated."""
+    perturbed = _patterns(program, moving, {})
+    return _pinned(perturbed, eqn) if perturbed else eqn
+
+
+def _patterns(program: Body, moving: Sequence[Value], perturbed: Perturbed) -> Perturbed:
+    """Add those of `program`'s rules to `perturbed`. The calls of one jitted function share a rule."""
+    steps = [step for step in program.walk() if opaque.may_hold_a_rule(step)]
+    learned = flow.learned(program, moving) if steps else set()
+    for step in steps:
+        if (rule := compat.forward_rule_with_zeros(step.params)) is not None:
+            operands = step.operands[step.params["num_consts"] :]
+            perturbed.setdefault(id(rule), set()).update(i for i, x in enumerate(operands) if x in learned)
+        elif step.primitive not in CUSTOM_CALLS and step in learned:
+            for inner, operands_of_inner in opaque.hidden_in(step):
+                inputs = [x for x in inner.inputs if x.is_float]
+                if operands_of_inner is not None:
+                    inputs = [x for x, y in zip(inner.inputs, operands_of_inner, strict=True) if y in learned]
+                _patterns(inner, inputs, perturbed)
+    return perturbed
 
 
 def _pinned(perturbed: Perturbed, eqn: JaxprEqn) -> JaxprEqn:
     params = {name: _pinned_inside(perturbed, param) for name, param in eqn.params.items()}
-    rule = params.get(_FORWARD_RULE)
-    if rule is not None and id(rule) in perturbed:
+    rule = compat.forward_rule_with_zeros(params)
+    if id(rule) in perturbed:
         told = partial(_trace_forward_rule, rule, perturbed[id(rule)])
-        params[_FORWARD_RULE] = linear_util.wrap_init(told, debug_info=rule.debug_info)
+        params[compat.FORWARD_RULE] = linear_util.wrap_init(told, debug_info=rule.debug_info)
     return eqn.replace(params=params)
 
 
@@ -51,7 +75,7 @@ def _trace_forward_rule(rule: Any, places: set[int], *asked: bool) -> Any:
 
 
 def _pinned_inside(perturbed: Perturbed, param: Any) -> Any:
-    """A scan, a cond or a checkpoint may be evaluated whole, from its own equations."""
+    """A step with jaxprs may be evaluated whole, from its own equations."""
     if isinstance(param, Jaxpr):
         return param.replace(eqns=[_pinned(perturbed, eqn) for eqn in param.eqns])
     if isinstance(param, ClosedJaxpr):  # A class of its own only in older versions of JAX.

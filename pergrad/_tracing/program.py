@@ -132,12 +132,12 @@ CUSTOM_CALLS = {primitives.custom_jvp_call_p: "call_jaxpr", primitives.custom_vj
 def from_jaxpr(jaxpr: Any, *, values_only: bool = False) -> Body:
     """Inline a jaxpr.
 
-    A function with a custom derivative stays one step, since its body would have another
-    derivative. `values_only` inlines it too, for a program that is never differentiated.
+    A function with a custom derivative stays one step, since its body would have another derivative.
+    `values_only` is for a program that is only read. It also inlines custom rules, and opens `shard_map` and
+    `platform_dependent`. A value that enters a `shard_map` keeps the shape that it has outside.
     """
     inputs = [Value(var.aval) for var in compat.open_jaxpr(jaxpr)[0].invars]
-    calls = _CALLS | CUSTOM_CALLS if values_only else _CALLS
-    body = _Inliner(calls).body(jaxpr, inputs, ())
+    body = _Inliner(values_only).body(jaxpr, inputs, ())
     body.inputs = inputs
     return body
 
@@ -218,7 +218,13 @@ def signature(body: Body) -> list[Any]:
 
 @dataclass
 class _Inliner:
-    calls: dict[Primitive, str]
+    values_only: bool
+
+    def callee(self, eqn: JaxprEqn) -> Any:
+        """The jaxpr to inline for `eqn`, or None."""
+        if name := _CALLS.get(eqn.primitive) or (self.values_only and CUSTOM_CALLS.get(eqn.primitive)):
+            return eqn.params.get(name) or eqn.params["jaxpr"]
+        return eqn.params["call"] if self.values_only and compat.is_custom_vmap(eqn.primitive) else None
 
     def body(self, closed: Any, arguments: Sequence[Value], callers: tuple[JaxprEqn, ...]) -> Body:
         jaxpr, constants = compat.open_jaxpr(closed)
@@ -231,8 +237,8 @@ class _Inliner:
         steps: list[Step] = []
         for eqn in jaxpr.eqns:
             inputs = [read(atom) for atom in eqn.invars]
-            if name := self.calls.get(eqn.primitive):
-                callee = self.body(eqn.params.get(name) or eqn.params["jaxpr"], inputs, (eqn, *callers))
+            if (called := self.callee(eqn)) is not None:
+                callee = self.body(called, inputs, (eqn, *callers))
                 steps += callee.steps
                 outputs = callee.outputs
             else:
@@ -245,9 +251,11 @@ class _Inliner:
         callers = (step.eqn, *step.callers)
         if not all(value.is_array for value in step.inputs):
             return step
-        if step.primitive is primitives.remat_p:
+        if step.primitive is primitives.remat_p or (self.values_only and compat.is_shard_map(step.primitive)):
             step.bodies = [self.body(step.params["jaxpr"], step.inputs, callers)]
-        elif step.primitive is primitives.cond_p and not step.params.get("branches_platforms"):
+        elif step.primitive is primitives.cond_p and (
+            self.values_only or not step.params.get("branches_platforms")
+        ):
             step.bodies = [self.body(b, step.inputs[1:], callers) for b in step.params["branches"]]
             step.inputs = step.inputs[:1]
         elif step.primitive is primitives.scan_p and step.params["length"] > 0:

@@ -20,6 +20,7 @@ from pergrad._privacy import rules
 from pergrad._privacy.coefficients import coefficients
 from pergrad._transforms import by_layer
 from pergrad._transforms.call import Call, Transform
+from pergrad._transforms.eager import compiled_once
 from pergrad._transforms.retry import without_bad_examples
 
 
@@ -107,7 +108,7 @@ def grad_norms(
     def solver(call: Call) -> Stats:
         return call.run(lambda *batch: ([], _stats(call.params, call.backward.factored(*batch))))[1]
 
-    return transform.applying(solver)
+    return transform.applying(compiled_once(solver) if microbatch_size else solver)
 
 
 def grad(
@@ -148,7 +149,7 @@ def grad(
     """
     options = in_axes, keep_batch_dim, has_aux, microbatch_size, precision, wrt, stacks
     transform, solver = summing("grad", loss_fn, rescale, options, recompute, dtype)
-    return transform.applying(solver)
+    return transform.applying(compiled_once(solver) if microbatch_size or recompute else solver)
 
 
 def summing(

@@ -124,7 +124,11 @@ class Transform:
                 solver(replace(self, _warned=set())._prepare(params, batch, weights, *home))
 
         interceptor = Interceptor(self.name, mesh, sharding.axes_by_dim(spec)[0])
-        with platform.following([params.leaves, batch.columns]), intercepting(interceptor):
+        one_device = sharding.one_device(*params.leaves, *batch.columns)
+        with (
+            platform.following([params.leaves, batch.columns]),
+            intercepting(None if one_device else interceptor),
+        ):
             if not any(spec) or trial(jax.make_jaxpr(fits)) is not None:
                 with jax.sharding.use_abstract_mesh(mesh):
                     return solver(self._prepare(params, batch, weights, *home))

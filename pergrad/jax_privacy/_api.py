@@ -104,6 +104,7 @@ def enable() -> AbstractContextManager[Any]:
     you have imported with `from jax_privacy import clipped_grad` is not changed.
 
     Returns:
-      A context manager, which undoes the change on leaving. You need not use it.
+      A context manager, which you need not use. The change holds for all threads, and is undone when every
+      such context has been left.
     """
     return replace_with(clipped_grad)

@@ -1,11 +1,13 @@
 """JAX Privacy's way to call a loss, taken apart into parameters, examples and what they share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from pergrad._devices import sharding
 
 
 def as_tuple(argnums: int | Sequence[int]) -> tuple[int, ...]:
@@ -37,6 +39,16 @@ class Arguments:
     def params(self) -> Any:
         chosen = jax.tree.map(jnp.asarray, tuple(self.args[i] for i in as_tuple(self.argnums)))
         return chosen[0] if isinstance(self.argnums, int) else chosen
+
+    def with_params_on_each_device(self) -> "Arguments":
+        """Inside `shard_map`, JAX would sum a replicated parameter's gradient over the devices' examples."""
+        arrays = filter(
+            _is_jax_array, jax.tree.leaves(([self.args[i] for i in self.batch_argnums], self.kwargs))
+        )
+        args, devices = list(self.args), sharding.varying_axes(list(arrays))
+        for i in as_tuple(self.argnums) if devices else ():
+            args[i] = jax.tree.map(lambda x: sharding.vary(jnp.asarray(x), devices), args[i])
+        return replace(self, args=args)
 
     def examples(self, size: int) -> Any:
         """A tree whose arrays have a row for each example."""

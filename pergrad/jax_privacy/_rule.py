@@ -27,6 +27,11 @@ class Clipping(NormRule):
         for bound in values:
             if isinstance(bound, Real) and bound < 0:
                 raise ValueError(f"clipped_grad: l2_clip_norm must be non-negative, but it is {bound}.")
+            if jnp.ndim(bound):
+                raise ValueError(
+                    f"clipped_grad: l2_clip_norm has shape {jnp.shape(bound)}. Pass one number, or a tree of "
+                    "numbers. A bound for each example would not give the sensitivity that is stated."
+                )
         return Clipping(list(values), list(groups), to_unit_norm, divisor)
 
     def group_norms(self, norms: list[jax.Array]) -> dict[int, jax.Array]:

@@ -1,18 +1,20 @@
 """`check` passes on right programs, and fails on each kind of wrong one."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
+from flax import linen, nnx
 from jax import P
 from jax.custom_batching import custom_vmap
 
 import pergrad
 from benchmarks import accelerator_workloads, workloads
 from pergrad._backward import run
+from pergrad._sharded import dissolve
 from pergrad._transforms import api
 from tests.models import every_method, in_type
 from tests.reference import normal, weight
@@ -158,6 +160,82 @@ SMALL = {"gpt": partial(accelerator_workloads.gpt, 2, 4, 64, 1), "mlp": partial(
 def test_the_benchmarks_models_in_half_precision(name, dtype):
     model, params, batch = SMALL[name]()
     assert pergrad.check(in_type(model, dtype), RULE)(params, batch).bound_share <= 1.002
+
+
+def plant(monkeypatch, change):
+    """Apply `change` to pergrad's sum for the first parameter."""
+    monkeypatch.setattr(
+        api,
+        "totals",
+        lambda *args, right=api.totals: [change(x) if i == 0 else x for i, x in enumerate(right(*args))],
+    )
+
+
+@pytest.mark.parametrize("is_planted", [False, True])
+@pytest.mark.parametrize("fault_of_the_reference", ["a sum in bfloat16", "an overflow of float16"])
+def test_half_precision_is_judged_by_float32(fault_of_the_reference, is_planted, monkeypatch):
+    if fault_of_the_reference == "a sum in bfloat16":
+        embed, x = linen.Embed(10, 8, dtype=jnp.bfloat16), np.zeros((2, 512), int)
+        params = embed.init(jax.random.key(0), x)
+
+        def half(p, x):
+            h, _ = jax.lax.scan(lambda h, _: (jnp.tanh(h), None), embed.apply(p, x), length=2)
+            return h.astype(jnp.float32).mean()
+    else:
+        params, x = jnp.zeros((4, 4), jnp.float16), np.full((2, 300, 4), 300, np.float16)
+
+        def half(w, x):
+            return (x @ w).astype(jnp.float32).sum()
+
+    plant(monkeypatch, lambda x: x / 2 if is_planted else x)
+    with pytest.raises(AssertionError, match="error of") if is_planted else nullcontext():
+        assert pergrad.check(half, RULE)(params, x).examples == 2
+
+
+def test_a_fitted_regression_on_whole_numbers():
+    x = np.float32(np.random.default_rng(0).integers(100, size=(6, 20)))
+    w = normal(0, 20)
+    y = x @ w + normal(1, 6, scale=1e-2)
+    assert pergrad.check(lambda w, x, y: ((x @ w - y) ** 2).mean(), RULE)(w, x, y).examples == 6
+
+
+def test_what_was_not_compared_is_not_said_to_agree():
+    with pytest.warns(UserWarning, match="nothing was compared"):
+        assert "agrees" not in str(pergrad.check(loss, RULE)(PARAMS, X * np.nan))
+    text = str(pergrad.check(loss, RULE)(PARAMS, X.at[0].set(np.nan)))
+    assert "on 3 examples" in text and "1 more" in text
+
+
+def test_each_parameter_is_judged_at_its_own_bound(monkeypatch):
+    plant(monkeypatch, jnp.negative)
+    monkeypatch.setattr(api.by_layer, "early_groups", lambda *_: [])
+    with pytest.raises(AssertionError, match=r"params\['tiny'\]"):
+        pergrad.check(loss, pergrad.clip_per_layer({"tiny": 1e-14, "v": 100.0, "w": 100.0}))(PARAMS, X)
+
+
+def test_each_parameter_is_judged_at_its_own_precision(monkeypatch):
+    def wrong_norms(*args, right=run.measure, **options):
+        first, *others = right(*args, **options)
+        return [first._replace(norm=1.01 * first.norm), *others]
+
+    def two_towers(p, x):
+        return (
+            jnp.sin(x @ p[0]).sum()
+            + jnp.sin(x.astype("bfloat16") @ p[1].astype("bfloat16")).astype("float32").sum()
+        )
+
+    monkeypatch.setattr(run, "measure", wrong_norms)
+    with pytest.raises(AssertionError, match=r"params\[0\].*error of 1.00%"):
+        pergrad.check(two_towers, RULE)([PARAMS["w"], PARAMS["w"][:, :8]], X)
+
+
+def test_the_reference_does_not_share_pergrads_rewriting(monkeypatch):
+    mesh = jax.make_mesh((2,), ("seq",), (jax.sharding.AxisType.Auto,))
+    specs = dict(in_specs=(P(), P(None, "seq")), out_specs=P(), check_vma=False)
+    first_devices = jax.shard_map(lambda w, x: jnp.sin(x @ w).mean(), mesh=mesh, **specs)
+    monkeypatch.setattr(dissolve, "_copies_are_equal", lambda _: True)
+    with pytest.raises(AssertionError, match="has the norm"):
+        pergrad.check(first_devices, RULE)(PARAMS["w"], X[:, :2])
 
 
 def test_misuse():

@@ -253,3 +253,63 @@ def test_the_signature_is_theirs():
 def test_pergrad_alone_does_not_import_it():
     code = "import sys, pergrad; sys.exit('jax_privacy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot show that pre_clipping_transform is linear")
+@pytest.mark.parametrize("bad", [[0], [0, 1, 2, 3], "a non-linear transform"])
+def test_inside_a_shard_map_each_device_clips_its_own_examples(bad):
+    mesh, options = jax.make_mesh((4,), ("data",), (jax.sharding.AxisType.Auto,)), {"l2_clip_norm": 0.3}
+    x = X if isinstance(bad, str) else X.at[np.array(bad), 0].set(np.inf)
+    options |= {"pre_clipping_transform": partial(jax.tree.map, jnp.tanh)} if isinstance(bad, str) else {}
+    ours = pergrad.jax_privacy.clipped_grad(loss_fn, **options)
+    mapped = jax.shard_map(
+        lambda p, x: jax.lax.psum(ours(p, x), "data"),
+        mesh=mesh,
+        in_specs=(jax.P(), jax.P("data")),
+        out_specs=jax.P(),
+    )
+    assert_close(jax.jit(mapped)(PARAMS, x), jax_privacy.clipped_grad(loss_fn, **options)(PARAMS, x))
+
+
+def test_nan_safe_on_an_explicit_mesh():
+    x = X.at[0, 0].set(np.inf)
+    expected = jax_privacy.clipped_grad(loss_fn, l2_clip_norm=0.3)(PARAMS, x)
+    with jax.set_mesh(jax.make_mesh((4,), ("data",))):
+        args = jax.device_put((PARAMS, x), (jax.P(), jax.P("data")))
+        summed = jax.jit(partial(pergrad.jax_privacy.clipped_grad(loss_fn, l2_clip_norm=0.3)))(*args)
+    assert_close(summed, expected)
+
+
+def test_keys_are_not_reused():
+    def noisy(p, x, key):
+        return loss_fn(p, x * jax.random.uniform(key))
+
+    options, x = dict(l2_clip_norm=0.3, prng_argnum=2), X.at[0, 0].set(np.inf)
+    expected = jax_privacy.clipped_grad(noisy, **options)(PARAMS, x, jax.random.key(0))
+    with jax.debug_key_reuse(True):
+        summed = jax.jit(partial(pergrad.jax_privacy.clipped_grad(noisy, **options)))(
+            PARAMS, x, jax.random.key(0)
+        )
+    assert_close(summed, expected)
+
+
+@pytest.mark.parametrize(
+    "options", [{"dtype": jnp.complex64}, {"dtype": jnp.bfloat16, "normalize_by": np.float32(3)}]
+)
+def test_the_type_of_the_sum(options):
+    ours, theirs = (
+        module.clipped_grad(loss_fn, l2_clip_norm=0.3, **options)(PARAMS, X)
+        for module in (pergrad.jax_privacy, jax_privacy)
+    )
+    assert ours["w"].dtype == theirs["w"].dtype
+    assert_close(ours, theirs, 1e-2 if "normalize_by" in options else 1e-5)
+
+
+@pytest.mark.parametrize("transform", [lambda g: g.at[0].set(0), lambda g: g[np.array([1, 1, 0])]])
+def test_setting_and_picking_elements_is_linear(transform):
+    compare(loss_fn, PARAMS, X, options={"pre_clipping_transform": partial(jax.tree.map, transform)})
+
+
+def test_a_bound_for_each_example_is_refused():
+    with pytest.raises(ValueError, match=r"l2_clip_norm has shape \(4,\)"):
+        pergrad.jax_privacy.clipped_grad(loss_fn, l2_clip_norm=np.ones(4))(PARAMS, X)

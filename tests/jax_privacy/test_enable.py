@@ -37,6 +37,18 @@ def test_it_acts_at_once_and_a_context_undoes_it():
     assert jax_privacy.clipped_grad is jax_privacy.clipping.clipped_grad is theirs
 
 
+def test_it_lasts_until_its_last_user_leaves():
+    theirs, first, second = (
+        jax_privacy.clipped_grad,
+        pergrad.jax_privacy.enable(),
+        pergrad.jax_privacy.enable(),
+    )
+    with second:
+        first.close()
+        assert jax_privacy.clipped_grad is pergrad.jax_privacy.clipped_grad
+    assert jax_privacy.clipped_grad is theirs
+
+
 def test_an_execution_plan(calls):
     def noisy_gradient():
         options = dict(

@@ -230,7 +230,7 @@ class Comparison:
         in_float16 = np.array([each.in_float16 for each in self.of_parts])
         underflow = in_float16 * 2.0**-24 * np.sqrt([x.size for x in expected.contribution])
         # Each parameter may have its own bound, and so its own clipping factor.
-        factors = np.fmax(*(list(map(_share, _norms(x.contribution), x.norms)) for x in (actual, expected)))
+        factors = np.max([list(map(_share, _norms(x.contribution), x.norms)) for x in (actual, expected)], 0)
         of_norms = of_norms + underflow
         return np.concatenate([of_norms, [_joint(of_norms)], factors * of_norms + underflow])
 

@@ -82,6 +82,15 @@ def is_upgraded(eqn: JaxprEqn) -> bool:
     return classic(eqn)[0] is not eqn.primitive
 
 
+def primal_of_upgraded_rule(eqn: JaxprEqn) -> Any:
+    """The jaxpr of a custom rule's function under `jax_custom_vjp3` and its kin, or None."""
+    if not is_upgraded(eqn) or classic(eqn)[0] is primitives.remat_p:
+        return None
+    jaxpr = classic(eqn)[1]["traced"].jaxpr
+    own = open_jaxpr(jaxpr)[0]
+    return jaxpr if (len(own.invars), len(own.outvars)) == (len(eqn.invars), len(eqn.outvars)) else None
+
+
 FORWARD_RULE = "fwd_jaxpr_thunk"
 
 

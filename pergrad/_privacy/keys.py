@@ -122,7 +122,7 @@ def _split(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return _keystream(key, count, Purpose.SPLIT).reshape(*shape, chacha.KEY_WORDS)
 
 
-def _fold_in(key: jax.Array, data: jax.Array) -> jax.Array:
+def _fold_in(key: jax.Array, data: Any) -> jax.Array:
     return _keystream(key, chacha.KEY_WORDS, Purpose.FOLD_IN, data)
 
 

@@ -4,9 +4,9 @@
 does a primitive that is not JAX's. Such a step may be non-linear in its cotangent, hold a custom rule, talk
 to other devices in its backward pass, and mix examples.
 
-- The derivative of `shard_map`, `platform_dependent` or one of JAX's operations is that of its jaxprs. An
-  analysis descends into them.
-- A custom rule or an unknown primitive has a derivative of its own. An analysis reads that, or gives up.
+- The derivative of `shard_map`, `platform_dependent` and a few others is that of their jaxprs. An analysis
+  descends into them.
+- Every other closed step may have a derivative of its own. An analysis reads that, or gives up.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,13 @@ def _primitives_of(*modules: object) -> set[Primitive]:
 
 
 _OPERATIONS = _primitives_of(lax) | {primitives.add_jaxvals_p}
-_ALSO_JAXS = _primitives_of(lax.linalg) | {primitives.name_p, primitives.remat_p, primitives.jit_p}
+_ALSO_JAXS = _primitives_of(lax.linalg) | {primitives.name_p}
+_DIFFERENTIATE_THEIR_JAXPRS = {
+    primitives.jit_p, primitives.remat_p, lax.cond_p, lax.scan_p, lax.while_p, lax.reduce_p,
+    lax.reduce_window_p, lax.scatter_add_p, lax.scatter_sub_p, lax.scatter_mul_p, lax.scatter_min_p,
+    lax.scatter_max_p,
+}  # fmt: skip
+"""Any other step with a jaxpr may run it on the cotangent, as `custom_linear_solve` runs a solver."""
 
 
 class Hidden(NamedTuple):
@@ -41,9 +47,10 @@ def is_closed(step: Step) -> bool:
 
 def has_own_derivative(step: Step) -> bool:
     """Whether its derivative may be anything but that of JAX's operations on its jaxprs."""
-    if step.primitive in _OPERATIONS or step.primitive in _ALSO_JAXS:
-        return False
-    return not (compat.is_shard_map(step.primitive) or compat.is_plain_but_private(step.primitive))
+    primitive = step.primitive
+    if _has_jaxprs(step):
+        return not (primitive in _DIFFERENTIATE_THEIR_JAXPRS or compat.is_shard_map(primitive))
+    return not (primitive in _OPERATIONS or primitive in _ALSO_JAXS or compat.is_plain_but_private(primitive))
 
 
 def may_hold_a_rule(step: Step) -> bool:

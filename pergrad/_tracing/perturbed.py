@@ -34,13 +34,13 @@ def has_rules(jaxpr: Any) -> bool:
 def pin(program: Body, leaves: Sequence[Value]) -> None:
     if perturbed := _patterns(program, leaves, {}):
         for step in program.walk():
-            step.eqn = _pinned(perturbed, step.eqn)
+            step.eqn = _rewrite_equation(perturbed, step.eqn)
 
 
 def pinned(eqn: JaxprEqn, program: Body, moving: Sequence[Value]) -> JaxprEqn:
     """`eqn`, whose jaxpr is `program`, for when the inputs `moving` are differentiated."""
     perturbed = _patterns(program, moving, {})
-    return _pinned(perturbed, eqn) if perturbed else eqn
+    return _rewrite_equation(perturbed, eqn) if perturbed else eqn
 
 
 def _patterns(program: Body, moving: Sequence[Value], perturbed: Perturbed) -> Perturbed:
@@ -60,8 +60,8 @@ def _patterns(program: Body, moving: Sequence[Value], perturbed: Perturbed) -> P
     return perturbed
 
 
-def _pinned(perturbed: Perturbed, eqn: JaxprEqn) -> JaxprEqn:
-    params = {name: _pinned_inside(perturbed, param) for name, param in eqn.params.items()}
+def _rewrite_equation(perturbed: Perturbed, eqn: JaxprEqn) -> JaxprEqn:
+    params = {name: _rewrite_parameter(perturbed, param) for name, param in eqn.params.items()}
     rule = compat.forward_rule_with_zeros(params)
     if id(rule) in perturbed:
         told = partial(_trace_forward_rule, rule, perturbed[id(rule)])
@@ -74,12 +74,12 @@ def _trace_forward_rule(rule: Any, places: set[int], *asked: bool) -> Any:
     return rule.call_wrapped(*(flag or i in places for i, flag in enumerate(asked)))
 
 
-def _pinned_inside(perturbed: Perturbed, param: Any) -> Any:
+def _rewrite_parameter(perturbed: Perturbed, param: Any) -> Any:
     """A step with jaxprs may be evaluated whole, from its own equations."""
     if isinstance(param, Jaxpr):
-        return param.replace(eqns=[_pinned(perturbed, eqn) for eqn in param.eqns])
+        return param.replace(eqns=[_rewrite_equation(perturbed, eqn) for eqn in param.eqns])
     if isinstance(param, ClosedJaxpr):  # A class of its own only in older versions of JAX.
-        return param.replace(jaxpr=_pinned_inside(perturbed, param.jaxpr))
+        return param.replace(jaxpr=_rewrite_parameter(perturbed, param.jaxpr))
     if type(param) is tuple:
-        return tuple(_pinned_inside(perturbed, each) for each in param)
+        return tuple(_rewrite_parameter(perturbed, each) for each in param)
     return param

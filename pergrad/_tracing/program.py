@@ -224,7 +224,13 @@ class _Inliner:
         """The jaxpr to inline for `eqn`, or None."""
         if name := _CALLS.get(eqn.primitive) or (self.values_only and CUSTOM_CALLS.get(eqn.primitive)):
             return eqn.params.get(name) or eqn.params["jaxpr"]
-        return eqn.params["call"] if self.values_only and compat.is_custom_vmap(eqn.primitive) else None
+        if not self.values_only:
+            return None
+        return (
+            eqn.params["call"]
+            if compat.is_custom_vmap(eqn.primitive)
+            else compat.primal_of_upgraded_rule(eqn)
+        )
 
     def body(self, closed: Any, arguments: Sequence[Value], callers: tuple[JaxprEqn, ...]) -> Body:
         jaxpr, constants = compat.open_jaxpr(closed)

@@ -149,7 +149,9 @@ def grad(
     """
     options = in_axes, keep_batch_dim, has_aux, microbatch_size, precision, wrt, stacks
     transform, solver = summing("grad", loss_fn, rescale, options, recompute, dtype)
-    return transform.applying(compiled_once(solver) if microbatch_size or recompute else solver)
+    # A rule of the user's may read the norms' values, which it can without jit.
+    has_a_loop = (microbatch_size or recompute) and rules.is_ours(rescale)
+    return transform.applying(compiled_once(solver) if has_a_loop else solver)
 
 
 def summing(

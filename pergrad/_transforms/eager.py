@@ -5,6 +5,7 @@ at each call, because what it closes over may have changed. Only an equal progra
 """
 
 import hashlib
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from pergrad._transforms.call import Call
 
 T = TypeVar("T")
 _KEPT = 8
+"""So many programs are remembered. The oldest makes room for a new one."""
 
 
 def compiled_once(solver: Callable[[Call], T]) -> Callable[[Call], T]:
@@ -27,27 +29,46 @@ def compiled_once(solver: Callable[[Call], T]) -> Callable[[Call], T]:
         on_a_mesh = not sharding.no_mesh(*call.params.leaves, *call.columns)
         if on_a_mesh or compat.is_tracing() or jax.config.jax_disable_jit:
             return solver(call)
-        closed, shapes = jax.make_jaxpr(lambda: solver(_staged(call)), return_shape=True)()
+        closed, shapes = jax.make_jaxpr(lambda: _on_tracers(solver, call), return_shape=True)()
         jaxpr, arrays = compat.open_jaxpr(closed)
-        lowered = jax.jit(lambda arrays: compat.evaluate(jaxpr, arrays, [])).lower(arrays)
-        text = lowered.as_text()
-        places = tuple(getattr(x, "sharding", None) for x in arrays)
-        key = hashlib.sha256(text.encode()).digest(), tuple(map(jax.typeof, arrays)), places
+        # Without `keep_unused`, two programs that read different arrays of one type would have one text.
+        lowered = jax.jit(lambda arrays: compat.evaluate(jaxpr, arrays, []), keep_unused=True).lower(arrays)
+        key = _identity(lowered.as_text(), arrays)
         executable = executables.get(key) or lowered.compile()
-        # The text does not tell which Python function a callback calls.
-        if "callback" not in text and len(executables) < _KEPT:
+        if key is not None:
             executables[key] = executable
+            for oldest in list(executables)[:-_KEPT]:
+                executables.pop(oldest, None)
         return jax.tree.unflatten(jax.tree.structure(shapes), executable(arrays))
 
     return solve
 
 
-def _staged(call: Call) -> Call:
-    """With tracers for all its arrays. A loop would compile a concrete one in, and keep it alive."""
+def _identity(text: str, arrays: list[Any]) -> Any:
+    """What is equal only for equal programs, or None if the executable holds something that the text omits.
+
+    That is the Python function of a callback, or a constant that JAX passes as an argument of its own.
+    """
+    signature = re.search(r"@main\(.*", text)
+    if "callback" in text or signature is None or signature[0].count("%arg") != len(arrays):
+        return None
+    places = tuple(getattr(x, "sharding", None) for x in arrays)
+    return hashlib.sha256(text.encode()).digest(), tuple(map(jax.typeof, arrays)), places
+
+
+def _on_tracers(solver: Callable[[Call], T], call: Call) -> T:
+    """A loop would compile a concrete array in, and keep it alive. Under a trace, its copy is a tracer.
+
+    The arrays that the loss closes over are in the plan, so they are swapped there for a while.
+    """
     plan = call.backward.plan
-    for step in plan.traced.program.walk():
-        for value in step.operands:
-            if value.is_concrete and value.shape and isinstance(value.constant, jax.Array):
-                value.constant = jnp.copy(value.constant)
+    values = (value for step in plan.traced.program.walk() for value in step.operands)
+    closed_over = {x: x.constant for x in values if x.shape and isinstance(x.constant, jax.Array)}
     leaves, columns, weights = jax.tree.map(jnp.copy, (call.params.leaves, call.columns, call.weights))
-    return call._replace(columns=columns, weights=weights, backward=Backward(plan, leaves))
+    try:
+        for value, array in closed_over.items():
+            value.constant = jnp.copy(array)
+        return solver(call._replace(columns=columns, weights=weights, backward=Backward(plan, leaves)))
+    finally:
+        for value, array in closed_over.items():
+            value.constant = array

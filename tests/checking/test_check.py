@@ -171,6 +171,7 @@ def plant(monkeypatch, change):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_planted", [False, True])
 @pytest.mark.parametrize("fault_of_the_reference", ["a sum in bfloat16", "an overflow of float16"])
 def test_half_precision_is_judged_by_float32(fault_of_the_reference, is_planted, monkeypatch):
@@ -213,6 +214,7 @@ def test_each_parameter_is_judged_at_its_own_bound(monkeypatch):
         pergrad.check(loss, pergrad.clip_per_layer({"tiny": 1e-14, "v": 100.0, "w": 100.0}))(PARAMS, X)
 
 
+@pytest.mark.slow
 def test_each_parameter_is_judged_at_its_own_precision(monkeypatch):
     def wrong_norms(*args, right=run.measure, **options):
         first, *others = right(*args, **options)
@@ -229,6 +231,7 @@ def test_each_parameter_is_judged_at_its_own_precision(monkeypatch):
         pergrad.check(two_towers, RULE)([PARAMS["w"], PARAMS["w"][:, :8]], X)
 
 
+@pytest.mark.slow
 def test_the_reference_does_not_share_pergrads_rewriting(monkeypatch):
     mesh = jax.make_mesh((2,), ("seq",), (jax.sharding.AxisType.Auto,))
     specs = dict(in_specs=(P(), P(None, "seq")), out_specs=P(), check_vma=False)

@@ -255,6 +255,7 @@ def test_pergrad_alone_does_not_import_it():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cannot show that pre_clipping_transform is linear")
 @pytest.mark.parametrize("bad", [[0], [0, 1, 2, 3], "a non-linear transform"])
 def test_inside_a_shard_map_each_device_clips_its_own_examples(bad):

@@ -45,6 +45,7 @@ def records_counted_twice(monkeypatch):
     monkeypatch.setattr(poisson, "sample", lambda *args, sample=poisson.sample: np.repeat(sample(*args), 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", [too_little_noise, records_counted_twice])
 def test_the_attack_finds_a_planted_fault(plant, monkeypatch):
     plant(monkeypatch)

@@ -93,6 +93,7 @@ def first_sample():
     return counts(make_run(part_size=3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_data_gives_the_same_step(form, first_sample, tmp_path):
     make, ids_of = FORMS[form]

@@ -72,6 +72,7 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 def test_the_clipped_mean_of_the_sample(name, sample):
     rule, options, by_hand, _ = RULES[name]
@@ -100,6 +101,7 @@ def test_the_noise_follows_a_bound_that_was_changed_in_place():
     assert mean[0] > 90
 
 
+@pytest.mark.slow
 def test_it_runs_without_jit():
     with jax.disable_jit():
         mean = make_run(noise_multiplier=1.0, part_size=16).grad(jnp.zeros(40))
@@ -204,6 +206,7 @@ def keras_with_a_frozen_layer():
     return keras_loss, variables, lambda w, x: plain(PLAIN | {"second": w}, x), PLAIN["second"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("framework", [linen, equinox, nnx_with_a_tied_weight, keras_with_a_frozen_layer])
 def test_frameworks(framework, sample):
     their_loss, model, same_loss, same_params = framework()
@@ -213,6 +216,7 @@ def test_frameworks(framework, sample):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("spec", [jax.P(None, "model"), None])
 def test_a_mesh_gives_the_step_of_one_device(kind, spec):

@@ -47,6 +47,9 @@ HIDDEN = {
     "shard_map": mapped(clipping),
     "unchecked shard_map": mapped(clipping, P("model"), P("model"), check_vma=False),
     "platform_dependent": lambda w: lax.platform_dependent(w, cpu=clipping, default=jnp.sin),
+    "a truncated solver": lambda w: jax.scipy.sparse.linalg.bicgstab(
+        partial(jnp.matmul, W @ W.T + np.eye(8)), w, maxiter=1
+    )[0],
     "a new primitive": tomorrow_p.bind,
 }
 

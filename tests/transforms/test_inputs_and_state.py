@@ -3,6 +3,7 @@
 import gc
 import weakref
 from collections import UserDict
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from flax import nnx
 import pergrad
 from tests import reference
 from tests.reference import assert_close, normal, weight
+from tests.transforms.test_settings import configured
 
 W, X = weight(0, 8, 8), normal(1, 4, 8)
 
@@ -146,3 +148,26 @@ def test_calls_without_jit_compile_once_and_keep_no_array(options):
     del w, x, mask[0]
     gc.collect()
     assert [ref() is not None for ref in alive] == [False] * 9
+
+
+@pytest.mark.parametrize("hoists", [False, True])
+def test_a_call_without_jit_reuses_no_executable_of_another_program(hoists):
+    scales = {"a": np.full(8, 1, np.float32), "b": np.full(8, 2, np.float32)}
+
+    def loss(w, batch, view, scale):
+        return jnp.sin(batch[view] * scales[scale] @ w).sum()
+
+    norms, batch = pergrad.grad_norms(loss, in_axes=(0, None, None), microbatch_size=2), {"a": X, "b": 3 * X}
+    for view, scale in "aa", "ba", "bb":
+        truth = reference.example_grads(partial(loss, view=view, scale=scale), W, batch)
+        with configured({"jax_use_simplified_jaxpr_constants": hoists}):
+            assert_close(norms(W, batch, view, scale).norm, reference.norms(truth))
+
+
+def test_a_rule_may_read_the_norms_without_jit():
+    def loss(w, x):
+        return jnp.sin(x @ w).sum()
+
+    summed, _ = pergrad.grad(loss, lambda squared: 1 / np.sqrt(np.asarray(squared)), recompute=True)(W, X)
+    truth = reference.example_grads(loss, W, X)
+    assert_close(summed, reference.weighted(truth, 1 / reference.norms(truth)))

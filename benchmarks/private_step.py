@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 import pergrad
 from benchmarks import workloads
-from benchmarks.contenders import Function
+from benchmarks.contenders import Function, clipped
 from benchmarks.measure import Program, build, interleave, seconds, table
 
 MODELS = ["mlp", "recommender", "gpt", "cnn"]
@@ -27,10 +27,6 @@ def training(
         return optax.apply_updates(params, updates), state
 
     return build(step, jax.tree.map(jnp.copy, (params, tx.init(params))), batch, carries=donates)
-
-
-def clipped_sum(loss: Function) -> Function:
-    return lambda params, batch: pergrad.grad(loss, RULE)(params, batch)[0]
 
 
 def with_noise(key: jax.Array, m: int) -> optax.GradientTransformation:
@@ -56,10 +52,10 @@ def row(name: str) -> list[str]:
     secret, threefry = (with_noise(key, len(batch[0])) for key in (pergrad.secret_key(), jax.random.key(0)))
     steps = {
         "plain": training(jax.grad(loss), ADAM, params, batch),
-        "secret": training(clipped_sum(loss), secret, params, batch),
-        "threefry": training(clipped_sum(loss), threefry, params, batch),
+        "secret": training(clipped(loss), secret, params, batch),
+        "threefry": training(clipped(loss), threefry, params, batch),
         "plain, donated": training(jax.grad(loss), ADAM, params, batch, donates=True),
-        "secret, donated": training(clipped_sum(loss), secret, params, batch, donates=True),
+        "secret, donated": training(clipped(loss), secret, params, batch, donates=True),
     }
     peers = jax_privacy_steps(loss, params, batch)
     plain, ratios = interleave({way: step.run for way, step in (steps | peers).items()}, slow=6)
@@ -81,7 +77,7 @@ def run_row(batch_size: int, steps_in_a_round: int) -> list[str]:
     """`PrivateRun` and an update, against one jitted step on exactly `batch_size` examples."""
     loss, params, batch = workloads.small_cnn(batch_size)
     data = jax.tree.map(lambda x: np.concatenate([x] * 30), batch)
-    by_hand = training(clipped_sum(loss), with_noise(pergrad.secret_key(), batch_size), params, batch)
+    by_hand = training(clipped(loss), with_noise(pergrad.secret_key(), batch_size), params, batch)
     options = dict(batch_size=batch_size, steps=10**6, delta=1e-5, noise_multiplier=MULTIPLIER)
     run, state = (
         pergrad.PrivateRun(lambda p, *batch: loss(p, batch), data, RULE, **options),

@@ -55,7 +55,7 @@ def check(
 
     def checked(params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any) -> Summary:
         args, kwargs = flax_nnx.fork_rngs(args, kwargs, "check")
-        split, _, weights = transform.take_apart(lambda x: x, params, args, kwargs, example_weights)
+        split, batch, weights = transform.take_apart(lambda x: x, params, args, kwargs, example_weights)
         parts = Parts(split, axes_of(stacks, split, wrt is not None, "check"))
 
         def by_pergrad(weights: jax.Array) -> Any:
@@ -68,7 +68,7 @@ def check(
             raise TypeError("check: it reads the results, so call it outside jax.jit and jax.shard_map.")
         if len(weights) == 0:
             raise ValueError("check: the batch is empty, so there is nothing to compare. Pass some examples.")
-        reference = reference_for(transform, params, args, kwargs, parts)
+        reference = reference_for(transform, params, args, kwargs, parts, batch)
         program = from_jaxpr(reference.gradient.closed, values_only=True)
         tolerances = tolerance.of_program(program, dtype), tolerance.of_each_result(program)
         return Comparison(ours, reference, parts, rescale, weights, *tolerances).run()

@@ -14,8 +14,8 @@ from pergrad._core import compat
 from pergrad._core.numerics import widen
 from pergrad._core.trial import trial
 from pergrad._devices import meshes, sharding
-from pergrad._inputs import examples
 from pergrad._inputs.arrays import is_inexact
+from pergrad._inputs.examples import Batch
 from pergrad._tracing.loss import Loss
 from pergrad._transforms.call import Call, Transform
 
@@ -46,12 +46,13 @@ class Reference(NamedTuple):
     independent: bool
 
 
-def reference_for(transform: Transform, params: Any, args: Any, kwargs: Any, parts: Parts) -> Reference:
+def reference_for(
+    transform: Transform, params: Any, args: Any, kwargs: Any, parts: Parts, batch: Batch
+) -> Reference:
     """The user's loss runs as JAX runs it, if JAX can run it on one example.
 
     It cannot if it shards its batch. Then it runs as pergrad traces it, with none of pergrad's backward pass.
     """
-    batch = examples.split(args, kwargs, transform.in_axes, transform.name, lambda x: x)
     loss = Loss(transform.loss_fn, transform.keep_batch_dim, transform.has_aux, transform.name)
 
     def as_jax_does(index: jax.Array) -> list[jax.Array]:

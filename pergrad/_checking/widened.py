@@ -20,7 +20,7 @@ _HALF = np.dtype(jnp.bfloat16), np.dtype(jnp.float16)
 
 
 def has_half(jaxpr: Any) -> bool:
-    steps = (inner for step in from_jaxpr(jaxpr).steps for inner in opaque.with_all_inside(step))
+    steps = opaque.all_steps(jaxpr)
     return any(value.is_float and value.aval.dtype in _HALF for step in steps for value in step.outputs)
 
 

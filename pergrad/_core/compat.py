@@ -113,7 +113,9 @@ def is_custom_vmap(primitive: Primitive) -> bool:
 
 def is_plain_but_private(primitive: Primitive) -> bool:
     """Operations of JAX's that it exports no object for. One that is missing here only costs speed."""
-    names = "reshard", "ragged_dot_general", "pvary", "psum_invariant", "one_minus_square"
+    if is_reshard(primitive) or is_ragged_dot(primitive):
+        return True
+    names = "pvary", "psum_invariant", "one_minus_square"
     return primitive.name in names or primitive.name.startswith("random_")
 
 

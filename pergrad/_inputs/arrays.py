@@ -15,10 +15,14 @@ def is_key(x: Any) -> bool:
     return is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
+def is_one_key(x: Any) -> bool:
+    return is_key(x) and x.shape == ()
+
+
 def as_typed_key(key: Any, caller: str) -> jax.Array:
     if not is_key(key) and getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1:
         key = jax.random.wrap_key_data(jnp.asarray(key))
-    if not is_key(key) or key.shape != ():
+    if not is_one_key(key):
         raise TypeError(f"{caller}: key is {key!r}. Pass one PRNG key, such as jax.random.key(seed).")
     typed: jax.Array = key
     return typed

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pergrad._inputs import flax_nnx, sparse
-from pergrad._inputs.arrays import check_concrete_shape, from_numpy, is_array, is_key
+from pergrad._inputs.arrays import check_concrete_shape, from_numpy, is_array, is_key, is_one_key
 
 _SHARE = "Pass in_axes=None only for an argument that all examples share, and that holds no data of theirs."
 
@@ -53,10 +53,10 @@ def split(
     mapped: dict[int, int] = {}
     axes = _axis_of_each_leaf(args, in_axes, caller)
     sparse.check(args, axes, caller)
-    keys = [i for i, x in enumerate(named, len(positional)) if _is_one_key(x)]
+    keys = [i for i, x in enumerate(named, len(positional)) if is_one_key(x)]
     names = ["args" + jax.tree_util.keystr(path) for path, _ in positional]
     for i, axis in enumerate(axes):
-        if axis is not None and _is_one_key(leaves[i]):
+        if axis is not None and is_one_key(leaves[i]):
             keys.append(i)
         elif axis is not None:
             mapped[i] = _checked_axis(leaves[i], axis, names[i], caller)
@@ -149,10 +149,6 @@ def old_style_key_advice(names: Sequence[str]) -> str:
         "numbers. Use jax.random.key(seed) or jax.random.wrap_key_data(key) to get one key for each "
         "example, or in_axes=None to share it."
     )
-
-
-def _is_one_key(x: Any) -> bool:
-    return is_key(x) and x.shape == ()
 
 
 def _axis_of_each_leaf(args: tuple[Any, ...], in_axes: Any, caller: str) -> list[Any]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pergrad._inputs import flax_nnx, keras_variables, parameters
-from pergrad._inputs.arrays import is_array, is_key
+from pergrad._inputs.arrays import is_array, is_key, is_one_key
 
 _ARRAY, _KEY = object(), object()
 
@@ -60,7 +60,7 @@ class Split:
 
 def split(tree: Any) -> Split:
     leaves, structure = jax.tree.flatten(keras_variables.values(tree))
-    marks = [x if not is_array(x) else _KEY if is_key(x) and x.shape == () else _ARRAY for x in leaves]
+    marks = [x if not is_array(x) else _KEY if is_one_key(x) else _ARRAY for x in leaves]
     for x in marks:
         if type(x).__hash__ is None:
             raise TypeError(

@@ -8,7 +8,7 @@ from jax import lax
 from pergrad._core import compat
 from pergrad._devices.sharding import varying_axes
 from pergrad._tracing import opaque
-from pergrad._tracing.program import Body, Step, Value, from_jaxpr, user_line
+from pergrad._tracing.program import Body, Step, Value, user_line
 
 
 def refuse_writes(program: Body, effects: Iterable[Any], caller: str) -> None:
@@ -30,7 +30,7 @@ def refuse_collectives(jaxpr: Any, safe: frozenset[Any], caller: str, rule_of: S
     """Refuse one over any other axis from outside the loss. `jaxpr` is the loss, or a step's derivative."""
     if not (unsafe := compat.axis_names(jaxpr.effects) - safe):
         return
-    for step in (inner for each in from_jaxpr(jaxpr).steps for inner in opaque.with_all_inside(each)):
+    for step in opaque.all_steps(jaxpr):
         names = unsafe & compat.axis_names(step.eqn.effects)
         if names and not (step.bodies or opaque.hidden_in(step)) and step.primitive is not lax.axis_index_p:
             place = f"at {user_line(step)}" + (

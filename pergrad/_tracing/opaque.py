@@ -10,7 +10,7 @@ to other devices in its backward pass, and mix examples.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import lax
 from jax.extend.core import Primitive, jaxprs_in_params, primitives
@@ -75,6 +75,12 @@ def with_all_inside(step: Step) -> Iterator[Step]:
     for body in (*step.bodies, *(hidden.program for hidden in hidden_in(step))):
         for inner in body.steps:
             yield from with_all_inside(inner)
+
+
+def all_steps(jaxpr: Any) -> Iterator[Step]:
+    """Every step of a jaxpr, opened or hidden."""
+    for step in from_jaxpr(jaxpr).steps:
+        yield from with_all_inside(step)
 
 
 def _has_jaxprs(step: Step) -> bool:

@@ -20,7 +20,7 @@ from pergrad._inputs.arrays import is_key
 from pergrad._sharded.region import Region, talks_over
 from pergrad._tracing import flow
 from pergrad._tracing.obstacles import is_unusual
-from pergrad._tracing.program import Body, Step, evaluate, from_jaxpr
+from pergrad._tracing.program import Body, Step, evaluate, from_jaxpr, user_line
 
 _LAYERS = {lax.dot_general_p, lax.conv_general_dilated_p, lax.gather_p}
 _TYPE_ONLY = {"pvary", "sharding_constraint"}
@@ -40,7 +40,17 @@ def is_worthwhile(region: Region, batch_sizes: Sequence[int]) -> bool:
     reached = flow.downstream(region.body, weights)
     steps = region.body.steps
     has_a_layer = any(step.primitive in _LAYERS and step in reached for step in steps)
-    return has_a_layer and all(_is_plain(region, step) for step in steps) and _copies_are_equal(region)
+    return has_a_layer and reason_to_keep(region) is None
+
+
+def reason_to_keep(region: Region) -> str | None:
+    """Why dissolving it might change a result, in words for `explain`. None if it cannot."""
+    for step in region.body.steps:
+        if not _is_plain(region, step):
+            return f"it holds {step.primitive.name} at {user_line(step)}"
+    if not _copies_are_equal(region):
+        return "a result may differ along a mesh axis that out_specs omits"
+    return None
 
 
 def _copies_are_equal(region: Region) -> bool:

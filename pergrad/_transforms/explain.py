@@ -10,9 +10,13 @@ import jax
 from jax.typing import ArrayLike
 
 from pergrad._backward.plan import Index, Plan
+from pergrad._core import compat
 from pergrad._gradients.leaf import LeafGrads
 from pergrad._inputs import examples
 from pergrad._privacy.rules import Rule, check_rule
+from pergrad._sharded import dissolve
+from pergrad._sharded.region import Region
+from pergrad._tracing import opaque
 from pergrad._tracing.program import Step, user_line
 from pergrad._transforms import by_layer, costs
 from pergrad._transforms.call import Call, Transform
@@ -55,12 +59,14 @@ class Report:
       examples: the size of the batch, or of the microbatch, that the bytes are for.
       bytes: the most that is held at one time.
       per_device: True on a mesh, where all bytes are one device's.
+      notes: for each `shard_map` that leaves a parameter to the direct method, a sentence that says why.
     """
 
     rows: tuple[ReportRow, ...]
     examples: int
     bytes: int
     per_device: bool
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         table = [("parameter", "shape", "method", "T", "held", "no rule for")]
@@ -80,7 +86,9 @@ class Report:
             for cells in table
         ]
         where = " on each device" if self.per_device else ""
-        return "\n".join([*lines, f"{_size(self.bytes)} held{where} for {self.examples} examples"])
+        return "\n".join(
+            [*lines, f"{_size(self.bytes)} held{where} for {self.examples} examples", *self.notes]
+        )
 
 
 def explain(
@@ -152,7 +160,7 @@ def _sharding(x: Any) -> Any:
 
 
 def _report(call: Call, rule: Rule | None, recompute: bool, shards: Shards) -> Report:
-    plan, rows = call.backward.plan, []
+    plan, rows, notes = call.backward.plan, [], {}
     leaves = call.backward.factored(call.columns, call.weights).grads
     held = held_bytes(plan, leaves, call.microbatch, shards, _moments(call, rule, recompute))
     total = held.total
@@ -161,6 +169,8 @@ def _report(call: Call, rule: Rule | None, recompute: bool, shards: Shards) -> R
         passing = cost.passing_bytes * -(-call.microbatch // shards.examples)
         total += passing
         without_a_rule, blamed = _blame(plan, i, grads, cost)
+        if without_a_rule and (note := _why_a_shard_map_is_closed(without_a_rule)):
+            notes[note] = None
         positions = max((block.positions for block in grads.info.blocks), default=None)
         rows.append(
             ReportRow(
@@ -173,7 +183,9 @@ def _report(call: Call, rule: Rule | None, recompute: bool, shards: Shards) -> R
                 source=user_line(blamed) if blamed else None,
             )
         )
-    return Report(tuple(rows), call.microbatch, total, shards.examples * max(shards.parameters) > 1)
+    return Report(
+        tuple(rows), call.microbatch, total, shards.examples * max(shards.parameters) > 1, tuple(notes)
+    )
 
 
 def _moments(call: Call, rule: Rule | None, recompute: bool) -> dict[Index, Any]:
@@ -196,6 +208,17 @@ def _blame(plan: Plan, leaf: int, grads: LeafGrads, cost: costs.LeafCost) -> tup
         sites = (source.site.step for each in plan.of_weights[leaf].blocks for source in each.sources)
         return None, next(sites, None)
     return step, step
+
+
+def _why_a_shard_map_is_closed(step: Step) -> str | None:
+    """None unless `step` is one, or is what pergrad has wrapped one in."""
+    mapped = next((x for x in opaque.with_all_inside(step) if compat.is_shard_map(x.primitive)), None)
+    if mapped is None:
+        return None
+    reason = dissolve.reason_to_keep(Region(mapped.eqn, [None] * len(mapped.operands))) or (
+        "it has no plain layer, or the call has one device and no mesh from jax.set_mesh"
+    )
+    return f"Weights are not followed into the shard_map at {user_line(step)}, because {reason}."
 
 
 def _size(count: float) -> str:

@@ -1,5 +1,6 @@
 """Steps that are not opened, with rules inside. The reference is `jax.grad` of the very same loss."""
 
+import re
 import threading
 import warnings
 from functools import partial
@@ -112,6 +113,14 @@ def test_results_that_differ_between_devices_are_not_dissolved():
     agrees(loss, W)
     averaged = mapped(lambda w, x: lax.pmean(jnp.sin(x @ w).mean(), "model"), specs, check_vma=False)
     assert [reference.methods(f, weight(0, 8, 64), X)[""] for f in (loss, averaged)] == ["direct", "gram"]
+    assert "because a result may differ along a mesh axis" in str(pergrad.explain(loss)(W, X))
+
+
+@pytest.mark.parametrize("batch", [P(), P("data")])
+def test_explain_names_the_step_that_keeps_a_shard_map_closed(batch):
+    layer = mapped(lambda x, w: x @ clipping(w), (batch, P()), batch)
+    (note,) = pergrad.explain(lambda w, x: layer(x, w).sum())(W, X).notes
+    assert re.search(r"shard_map at \S*test_opaque.py.*holds \w+ at \S*test_opaque.py", note)
 
 
 def test_a_dissolved_rule_keeps_its_own_primal():

@@ -3,7 +3,7 @@
 import re
 
 from pergrad._factors.repair import REPAIR, SECOND_PRODUCT
-from pergrad._transforms.retry import ONCE
+from pergrad._summing.retry import ONCE
 
 
 def own_trips(attributes: str, second_products: float = 0.0) -> float | None:

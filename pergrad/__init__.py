@@ -13,10 +13,11 @@ from pergrad._privacy.keys import secret_key
 from pergrad._privacy.optimizers import add_dp_noise, dp_aggregate, scale_by_example_norm
 from pergrad._privacy.rules import Rule, clip, clip_per_layer, normalize
 from pergrad._run.run import PrivateRun
+from pergrad._summing.stats import Stats
 from pergrad._tracing.loss import BatchMixingWarning
 from pergrad._training.noise_scale import NoiseScale, noise_scale
 from pergrad._training.sampling import importance_sample
-from pergrad._transforms.api import Stats, grad, grad_norms, per_example_grads
+from pergrad._transforms.api import grad, grad_norms, per_example_grads
 from pergrad._transforms.explain import Report, ReportRow, explain
 
 __all__ = [

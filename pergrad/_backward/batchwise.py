@@ -1,4 +1,4 @@
-"""Show a stack tap the whole batch, inside a pass that is written for one example."""
+"""Show a scan's tap the whole batch, inside a pass that is written for one example."""
 
 from collections.abc import Callable
 from typing import Any

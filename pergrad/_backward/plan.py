@@ -1,38 +1,47 @@
-"""Join tracing to the linear algebra: which sites feed which block, and where each block is reduced."""
+"""The plan: which sites feed which block, what is tapped, and where each block is reduced.
+
+It follows from the traced loss alone, and is finished before anything runs.
+"""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from math import prod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from pergrad._backward.blocks import BlockSites, Source, WeightPlan, formed_plan, plan_stack, plan_weight
-from pergrad._core.uses import Conv, Gather
+from pergrad._backward.blocks import PlannedBlock, SiteUse, WeightPlan, formed_plan, plan_stack, plan_weight
+from pergrad._backward.taps import BranchTap, InnerTap, ScanTap, SiteTap, Tap, WeightTap
+from pergrad._derived.derivation import Derivation
 from pergrad._derived.find import find_derivations
 from pergrad._derived.pull_back import PullBack
-from pergrad._devices.cpu import Load
 from pergrad._factors.methods import Goal
 from pergrad._factors.stacks import Stack
 from pergrad._gradients.leaf import LeafInfo
-from pergrad._tracing.follow import Weight, find_sites
+from pergrad._tracing.follow import Followed, Weight, derives_weights, find_sites
 from pergrad._tracing.loss import Traced
-from pergrad._tracing.program import Loops, Value, lengths_of
+from pergrad._tracing.program import Loops, Value
 
 Index = tuple[int, int]
 """A weight, and one of its blocks."""
 
 
-@dataclass
-class Scope:
-    """What is reduced in one place: within each step of a scan, or when the backward pass is over.
+class Scope(NamedTuple):
+    """What is reduced in one place: within each step of `loops`, or when the backward pass is over.
 
     Attributes:
+      loops: the scans around it.
       blocks: the blocks of parameters that are fed by sites alone.
-      sources: the blocks that `pull_back` turns into those of other parameters.
+      to_pull_back: the blocks that `pull_back` turns into those of other parameters.
+      pull_back: None unless a weight is derived here.
+      taps: for each of all those blocks, the numbers of its taps. A block that is formed has none.
+      branch_taps: the numbers of the taps that tell `pull_back` which branches an example took.
     """
 
-    blocks: dict[Index, BlockSites] = field(default_factory=dict)
-    sources: dict[Index, BlockSites] = field(default_factory=dict)
-    pull_back: PullBack | None = None
+    loops: Loops
+    blocks: Mapping[Index, PlannedBlock]
+    to_pull_back: Mapping[Index, PlannedBlock]
+    pull_back: PullBack | None
+    taps: Mapping[Index, list[int]]
+    branch_taps: list[int]
 
     @property
     def results(self) -> list[Index]:
@@ -40,90 +49,150 @@ class Scope:
         pulled_back = self.pull_back.blocks if self.pull_back else {}
         return [*self.blocks, *((leaf, 0) for leaf in pulled_back)]
 
+    @property
+    def reads(self) -> list[Value]:
+        """The values of the loss that its pull-back needs."""
+        return self.pull_back.reads if self.pull_back else []
 
+
+@dataclass(frozen=True)
 class Plan:
-    """Everything about a backward pass that follows from the traced loss alone.
+    """Everything about a backward pass but its arrays.
 
     Attributes:
-      derivations: the functions of a weight.
-      weights: the parameters, and then the values of the derivations that are followed like them.
-      followed: their sites.
-      of_weights: the plan of each weight.
+      traced: the loss of one example.
+      derivations: its functions of a weight.
+      followed: the sites of all weights.
+      weights: the plan of each parameter, and then of each derived weight.
       leaves: each parameter, with the blocks that its gradients end in.
-      scopes: by the scans around them. That of no scan is always present.
       sliced: the stacks whose blocks do not tell the layers apart, with those blocks. They end up formed.
+      scopes: by the scans around them. That of no scan is always present.
+      loops_of: for each block of a parameter, the scans within which it is reduced.
+      taps: all of them, numbered by their places here.
     """
 
-    def __init__(self, traced: Traced, goal: Goal, stack_axes: Sequence[int | None]) -> None:
-        self.traced = traced
-        self._stacks = {}
-        for i, axis in enumerate(stack_axes):
-            if axis is not None:
-                self._stacks[i] = Stack(traced.leaves[i].shape, axis)
-        self.derivations = find_derivations(traced, self._stacks) if traced.obstacle is None else []
-        pulled_back: dict[Value, Loops] = {}
-        for derivation in self.derivations:
-            pulled_back.update(dict.fromkeys(derivation.followed, derivation.loops))
-        homes = dict.fromkeys(traced.leaves, ()) | pulled_back
-        self.weights = [Weight(value, loops) for value, loops in homes.items()]
-        self.followed = find_sites(traced.program, self.weights, traced.example)
-        self.of_weights = self._plan_weights(goal, set(pulled_back))
+    traced: Traced
+    derivations: Sequence[Derivation]
+    followed: Followed
+    weights: Sequence[WeightPlan]
+    leaves: Sequence[LeafInfo]
+    sliced: Mapping[int, LeafInfo]
+    scopes: Mapping[Loops, Scope]
+    loops_of: Mapping[Index, Loops]
+    taps: Sequence[Tap]
 
-        self.scopes: dict[Loops, Scope] = defaultdict(Scope, {(): Scope()})
-        infos = {}
-        for i, (weight, plan) in enumerate(zip(self.weights, self.of_weights, strict=True)):
-            aval, blocks = weight.value.aval, tuple(each.block for each in plan.blocks)
-            infos[weight.value] = LeafInfo(aval.shape, aval.dtype, aval.sharding.spec, blocks)
-            for j, each in enumerate(plan.blocks):
-                scope = self.scopes[each.loops]
-                (scope.sources if weight.value in pulled_back else scope.blocks)[i, j] = each
-        self.leaves = [infos[value] for value in traced.leaves]
-        for derivation in self.derivations:
-            pull_back = PullBack(derivation, infos, [leaf.dtype for leaf in self.leaves])
-            self.scopes[derivation.loops].pull_back = pull_back
-            for i, block in pull_back.blocks.items():
-                self.leaves[i] = self.leaves[i]._replace(blocks=(block,))
-        self.sliced: dict[int, LeafInfo] = {}
-        for i, stack in self._stacks.items():
-            leaf = self.leaves[i] = self.leaves[i]._replace(stack=stack)
-            if not stack.fits(leaf.blocks):
-                self.sliced[i] = leaf
-                self.leaves[i] = leaf._replace(blocks=(stack.sliced_block(leaf.dtype),))
 
-    def _plan_weights(self, goal: Goal, pulled_back: set[Value]) -> list[WeightPlan]:
-        if self.traced.obstacle is not None:
-            return [formed_plan(weight, self.traced.obstacle) for weight in self.weights]
-        sources = defaultdict(list)
-        for site in self.followed.sites:
-            for i, piece in enumerate(site.pieces):
-                sources[piece.leaf].append(Source(site, i))
-        plans = []
-        for i, weight in enumerate(self.weights):
-            if i in self._stacks and weight.value not in pulled_back:
-                plans.append(plan_stack(weight, sources[i], goal, self._stacks[i]))
-            else:
-                plans.append(plan_weight(weight, sources[i], goal, whole=weight.value in pulled_back))
-        return plans
+def make_plan(traced: Traced, goal: Goal, stack_axes: Sequence[int | None]) -> Plan:
+    stacks = {i: Stack(traced.leaves[i].shape, axis) for i, axis in enumerate(stack_axes) if axis is not None}
+    derivations = find_derivations(traced, stacks) if derives_weights(traced) else []
+    pulled_back = {value: each.loops for each in derivations for value in each.followed}
+    to_follow = [Weight(*item) for item in (dict.fromkeys(traced.leaves, ()) | pulled_back).items()]
+    followed = find_sites(traced, to_follow)
+    weights = _plan_weights(traced, to_follow, followed, pulled_back, stacks, goal)
 
-    def loops_of(self, index: Index) -> Loops:
-        """The scans within which a parameter's block is reduced."""
-        return next((loops for loops, scope in self.scopes.items() if loops and index in scope.results), ())
+    infos = {each.value: _info(each) for each in weights}
+    dtypes = [value.aval.dtype for value in traced.leaves]
+    pull_backs = {each.loops: PullBack(each, infos, dtypes) for each in derivations}
+    leaves, sliced = _final_blocks([infos[value] for value in traced.leaves], pull_backs, stacks)
 
-    def load(self) -> Load:
-        """What one example costs, for a CPU to choose its microbatch by."""
-        products = weights = result_bytes = patch_bytes = 0
-        for site in self.followed.sites:
-            steps = prod(lengths_of(site.loops))
-            for value in site.step.outputs:
-                if value.is_array:
-                    result_bytes += steps * value.aval.size * value.aval.dtype.itemsize
-            for use in map(site.use, site.pieces):
-                if isinstance(use.op, Gather):
-                    continue
-                weights += use.layout.size
-                products += use.positions * use.layout.size
-                if isinstance(use.op, Conv):
-                    output_channels = use.op.kernel_shape[use.op.dimension_numbers.rhs_spec[0]]
-                    patch_bytes += use.positions * use.layout.size // output_channels * use.dtype.itemsize
-        weights = max(weights, sum(prod(leaf.shape) for leaf in self.leaves), 1)
-        return Load(products / weights, result_bytes, patch_bytes)
+    scopes, taps = _scopes_and_taps(traced, weights, pulled_back, pull_backs)
+    loops_of = {index: loops for loops, scope in scopes.items() for index in scope.results}
+    loops_of.update({(i, 0): () for i in sliced})
+    return Plan(traced, derivations, followed, weights, leaves, sliced, scopes, loops_of, taps)
+
+
+def _plan_weights(
+    traced: Traced,
+    weights: Sequence[Weight],
+    followed: Followed,
+    pulled_back: Mapping[Value, Loops],
+    stacks: Mapping[int, Stack],
+    goal: Goal,
+) -> list[WeightPlan]:
+    if traced.obstacle is not None:
+        return [formed_plan(weight, traced.obstacle) for weight in weights]
+    uses = defaultdict(list)
+    for site in followed.sites:
+        for i, piece in enumerate(site.pieces):
+            uses[piece.leaf].append(SiteUse(site, i))
+    plans = []
+    for i, weight in enumerate(weights):
+        if i in stacks and weight.value not in pulled_back:
+            plans.append(plan_stack(weight, uses[i], goal, stacks[i]))
+        else:
+            plans.append(plan_weight(weight, uses[i], goal, whole=weight.value in pulled_back))
+    return plans
+
+
+def _info(weight: WeightPlan) -> LeafInfo:
+    aval = weight.value.aval
+    return LeafInfo(aval.shape, aval.dtype, aval.sharding.spec, tuple(x.block for x in weight.blocks))
+
+
+def _final_blocks(
+    infos: Sequence[LeafInfo], pull_backs: Mapping[Loops, PullBack], stacks: Mapping[int, Stack]
+) -> tuple[list[LeafInfo], dict[int, LeafInfo]]:
+    """`Plan.leaves` and `Plan.sliced`. A pull-back, or slicing into layers, gives a parameter one block."""
+    leaves, sliced = list(infos), {}
+    for pull_back in pull_backs.values():
+        for i, block in pull_back.blocks.items():
+            leaves[i] = leaves[i]._replace(blocks=(block,))
+    for i, stack in stacks.items():
+        leaves[i] = leaves[i]._replace(stack=stack)
+        if not stack.fits(leaves[i].blocks):
+            sliced[i] = leaves[i]
+            leaves[i] = leaves[i]._replace(blocks=(stack.sliced_block(leaves[i].dtype),))
+    return leaves, sliced
+
+
+def _scopes_and_taps(
+    traced: Traced,
+    weights: Sequence[WeightPlan],
+    pulled_back: Mapping[Value, Loops],
+    pull_backs: Mapping[Loops, PullBack],
+) -> tuple[dict[Loops, Scope], list[Tap]]:
+    by_loops: dict[Loops, dict[Index, PlannedBlock]] = {(): {}}
+    for i, weight in enumerate(weights):
+        for j, planned in enumerate(weight.blocks):
+            by_loops.setdefault(planned.loops, {})[i, j] = planned
+    numbers: dict[InnerTap, int] = {}  # Blocks that meet at one site share its tap.
+    scopes, scan_taps = {}, []
+    for loops in dict.fromkeys([*by_loops, *pull_backs]):
+        here = by_loops.get(loops, {})
+        to_pull_back = {index: x for index, x in here.items() if weights[index[0]].value in pulled_back}
+        blocks = {index: x for index, x in here.items() if index not in to_pull_back}
+        own: dict[int, InnerTap] = {}
+        branch_taps = _numbered(_branch_taps(pull_backs.get(loops)), numbers, own)
+        taps = {}
+        for (i, j), planned in (blocks | to_pull_back).items():
+            derived = weights[i].value if i >= len(traced.leaves) else None
+            taps[i, j] = _numbered(_taps_of(planned, derived, traced), numbers, own)
+        scopes[loops] = Scope(loops, blocks, to_pull_back, pull_backs.get(loops), taps, branch_taps)
+        if loops:
+            scan_taps.append(ScanTap(loops, own, scopes[loops].reads))
+    return scopes, [*numbers, *scan_taps]
+
+
+def _numbered(taps: Sequence[InnerTap], numbers: dict[InnerTap, int], own: dict[int, InnerTap]) -> list[int]:
+    """The numbers of `taps`. New ones are added to `numbers`, and all to those of their scope, `own`."""
+    own.update({numbers.setdefault(each, len(numbers)): each for each in taps})
+    return [numbers[each] for each in taps]
+
+
+def _taps_of(planned: PlannedBlock, derived: Value | None, traced: Traced) -> list[InnerTap]:
+    """One for each use of a block. A parameter whose gradients backpropagation forms needs none."""
+    depth = len(planned.loops)
+    if derived is not None and not planned.uses:
+        return [WeightTap(derived, depth)]
+    return [SiteTap(x.site, depth, x.site.step in traced.alone) for x in planned.uses]
+
+
+def _branch_taps(pull_back: PullBack | None) -> list[InnerTap]:
+    """One for each branch in which a weight is derived. That of a branch around the scan sits in its body."""
+    if pull_back is None:
+        return []
+    loops, taps = pull_back.derivation.loops, list[InnerTap]()
+    for branch in pull_back.derivation.guarded:
+        is_around_the_scan = loops and loops[-1] in branch.walk()
+        taps.append(BranchTap(loops[-1].bodies[0] if is_around_the_scan else branch, len(loops)))
+    return taps

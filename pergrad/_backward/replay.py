@@ -13,8 +13,9 @@ from jax.extend import source_info_util
 from pergrad._backward.plan import Plan
 from pergrad._backward.probes import zeros
 from pergrad._backward.sequential import one_at_a_time
-from pergrad._backward.taps import BranchTap, SiteTap, StackTap, Tap, WeightTap
+from pergrad._backward.taps import BranchTap, ScanReduction, ScanTap, SiteTap, WeightTap
 from pergrad._core.dense import emit_nothing, gate, tap
+from pergrad._core.operands import forward
 from pergrad._devices import platform
 from pergrad._devices.convolve import convolve
 from pergrad._devices.pick import is_pick, pick
@@ -35,7 +36,7 @@ class _Frame(NamedTuple):
       untapped: the same for the values that weights are derived from, but with no tap or gradient behind
         them.
       probes: those of the taps, by number.
-      inlets: those of the stack taps that have been passed, by number. They are results of the loss too.
+      inlets: those of the scans' taps that have been passed, by number. They are results of the loss too.
       taken: whether this example takes the branch being evaluated. None outside of any.
     """
 
@@ -56,35 +57,35 @@ class _Frame(NamedTuple):
 
 
 class Replay:
-    """A loss with taps, which are numbered by their place in `taps`."""
+    """The planned loss, with its taps. `in_scans` has a reduction for each `ScanTap`, by its number."""
 
-    def __init__(self, plan: Plan, taps: Sequence[Tap]) -> None:
+    def __init__(self, plan: Plan, in_scans: Mapping[int, ScanReduction]) -> None:
         traced = self._traced = plan.traced
-        self._taps, self._live, self._varying = taps, plan.followed.live, plan.followed.varying
-        self._learned = flow.learned(traced.program, traced.leaves)
+        self._taps, self._in_scans, self._backpropagated = plan.taps, in_scans, plan.followed.backpropagated
+        self._on_params, self._on_example = traced.dependence.on_params, traced.dependence.on_example
         self._derived = {weight.value for weight in plan.weights[len(traced.leaves) :]}
         self._deriving = {step for x in plan.derivations for step in x.steps}
         self._site_taps: dict[Step, dict[int, SiteTap]] = defaultdict(dict)
-        self._stack_taps: dict[Step, dict[int, StackTap]] = defaultdict(dict)
+        self._scan_taps: dict[Step, dict[int, ScanTap]] = defaultdict(dict)
         self._weight_taps: dict[Value, tuple[int, WeightTap]] = {}
         self._branch_taps: dict[Body, dict[int, BranchTap]] = defaultdict(dict)
         self._stacked: dict[Step, list[int]] = defaultdict(list)
-        for number, each in enumerate(taps):
+        for number, each in enumerate(plan.taps):
             if isinstance(each, SiteTap):
                 self._site_taps[each.site.step][number] = each
-            elif isinstance(each, StackTap):
-                self._stack_taps[each.loops[-1]][number] = each
+            elif isinstance(each, ScanTap):
+                self._scan_taps[each.loops[-1]][number] = each
             elif isinstance(each, BranchTap):
                 self._branch_taps[each.body][number] = each
             else:
                 self._weight_taps[each.value] = number, each
             for loop in each.stacked_by:
                 self._stacked[loop].append(number)
-        self._differentiated = flow.learned(traced.program, self._ends_of_backward_pass(plan))
+        self._after_an_end = flow.learned(traced.program, self._ends_of_backward_pass(plan))
 
     def _ends_of_backward_pass(self, plan: Plan) -> list[Value]:
         """The values whose cotangents are read: by a tap, or as a formed gradient."""
-        ends = [leaf for i, leaf in enumerate(plan.traced.leaves) if plan.of_weights[i].formed]
+        ends = [leaf for i, leaf in enumerate(plan.traced.leaves) if plan.weights[i].formed]
         ends += self._weight_taps
         for step in self._site_taps:
             ends += step.outputs
@@ -94,7 +95,9 @@ class Replay:
         """Zeros for the taps that emit all the way out. Their cotangents will be the emissions."""
         probes = {_PERTURBATION: jnp.zeros(())}
         for number, each in enumerate(self._taps):
-            if each.depth == 0:
+            if isinstance(each, ScanTap):
+                probes[number] = each.probe(self._in_scans[number])
+            elif each.depth == 0:
                 probes[number] = each.probe()
         return probes
 
@@ -110,7 +113,7 @@ class Replay:
         `formed` holds the leaves again whose gradients backpropagation is to form.
         """
         untapped = dict(zip(self._traced.leaves, leaves, strict=True))
-        values = untapped | dict(zip(self._traced.example, example, strict=True))
+        values = dict(zip(self._traced.program.inputs, [*leaves, *example], strict=True))
         values.update({self._traced.leaves[i]: x for i, x in formed.items()})
         frame = _Frame(ChainMap(values), ChainMap(untapped), probes, {}, None)
         return self._body(self._traced.program, frame), frame.inlets
@@ -124,9 +127,9 @@ class Replay:
                 self._define(step.outputs, evaluate(step, frame), frame)
         results = list(map(frame.read, body.outputs))
         for number, each in self._branch_taps.get(body, {}).items():
-            live = {i: results[i] for i, value in enumerate(body.outputs) if value in self._live}
-            live = each.attach(live, frame.taken, frame.probes[number])
-            results = [live.get(i, x) for i, x in enumerate(results)]
+            tapped = {i: results[i] for i, value in enumerate(body.outputs) if value in self._backpropagated}
+            tapped = each.attach(tapped, frame.taken, frame.probes[number])
+            results = [tapped.get(i, x) for i, x in enumerate(results)]
         return results
 
     def _define(self, values: Sequence[Value], arrays: Sequence[Any], frame: _Frame) -> None:
@@ -141,13 +144,11 @@ class Replay:
     def _deriving_step(self, step: Step, frame: _Frame) -> Sequence[Any]:
         """The pull-back stands in for backpropagation here, so no gradient may flow through the step."""
         operands = list(map(frame.read_untapped, step.operands))
-        learned = [i for i, value in enumerate(step.operands) if value in self._learned]
-        results = (
-            _forward_rule(step, operands, learned) if step.bodies or is_unusual(step) else step.bind(operands)
-        )
+        learned = [i for i, value in enumerate(step.operands) if value in self._on_params]
+        results = forward(step.bind, operands, learned if step.bodies or is_unusual(step) else [])
         frame.untapped.update(zip(step.outputs, results, strict=True))
         has_other_uses = any(
-            value in self._live and value in self._learned and value not in self._derived
+            value in self._backpropagated and value in self._on_params and value not in self._derived
             for value in step.outputs
         )
         return self._step(step, frame) if has_other_uses else results
@@ -175,8 +176,8 @@ class Replay:
 
     def _perturbed(self, value: Value, array: Any, frame: _Frame) -> Any:
         """JAX runs a custom forward rule only if it differentiates an operand. `jax.grad` would."""
-        has_a_tap_behind_it = value in self._live and value in self._varying
-        if value not in self._learned or not value.is_float or has_a_tap_behind_it:
+        has_a_tap_behind_it = value in self._backpropagated and value in self._on_example
+        if value not in self._on_params or not value.is_float or has_a_tap_behind_it:
             return array
         return tap(emit_nothing, array, None, frame.probes[_PERTURBATION])
 
@@ -189,7 +190,7 @@ class Replay:
         if step in self._traced.alone:
             return (platform.is_cpu() and ragged_as_dense(step, operands)) or one_at_a_time(step, operands)
         if step.primitive is lax.conv_general_dilated_p:
-            return [convolve(operands[0], operands[1], step.inputs[1] in self._varying, step.params)]
+            return [convolve(operands[0], operands[1], step.inputs[1] in self._on_example, step.params)]
         if step.primitive is lax.gather_p and is_pick(operands[0], operands[1], step.params):
             return [pick(step.bind, operands[0], operands[1], step.params)]
         return step.bind(operands)
@@ -202,8 +203,9 @@ class Replay:
             probes = {**outer.probes, **own_probes}
             frame = outer.inner()._replace(probes=probes)
             frame.values.update(zip(body.inputs, carry + layers, strict=True))
-            for number, stack_tap in self._stack_taps.get(step, {}).items():
-                frame.inlets[number], inner_probes = stack_tap.attach(frame.read_untapped, probes[number])
+            for number, scan_tap in self._scan_taps.get(step, {}).items():
+                attached = scan_tap.attach(self._in_scans[number], frame.read_untapped, probes[number])
+                frame.inlets[number], inner_probes = attached
                 probes.update(inner_probes)
             self._define(body.inputs, carry + layers, frame)
             outputs = self._body(body, frame)
@@ -229,7 +231,7 @@ class Replay:
 
     def _cond(self, step: Step, operands: list[Any], outer: _Frame) -> list[Any]:
         (index,) = operands
-        if step.inputs[0] not in self._varying:
+        if step.inputs[0] not in self._on_example:
             return self._shared_cond(step, index, outer)
         # `vmap` would run every branch too, but only after copying the weights for each example.
         results = []
@@ -237,9 +239,9 @@ class Replay:
             taken = index == i if outer.taken is None else outer.taken & (index == i)
             frame = outer.inner()._replace(taken=taken, inlets=outer.inlets)
             for value in _free_floats(body):
-                if value in self._varying:
+                if value in self._on_example:
                     frame.values[value] = gate(outer.read(value), taken)
-                elif value in self._differentiated:
+                elif value in self._after_an_end:
                     frame.values[value] = gate(self._perturbed(value, outer.read(value), outer), taken)
             results.append(self._body(body, frame))
         return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
@@ -247,11 +249,11 @@ class Replay:
     def _shared_cond(self, step: Step, index: jax.Array, outer: _Frame) -> list[Any]:
         """Every branch has to return the inlets of all of them."""
         inside, unused = set(Body([], [step], []).walk()), {}
-        for of_scan in self._stack_taps.values():
+        for of_scan in self._scan_taps.values():
             for number, each in of_scan.items():
                 if each.loops[-1] in inside:
                     loops = tuple(loop for loop in each.loops if loop in inside)
-                    unused[number] = zeros(each.given, lengths_of(loops))
+                    unused[number] = zeros(self._in_scans[number].given, lengths_of(loops))
 
         def branch(body: Body) -> Any:
             frame = outer.inner()
@@ -260,15 +262,6 @@ class Replay:
         results, inlets = lax.switch(index, [partial(branch, body) for body in step.bodies])
         outer.inlets.update(inlets)
         return results
-
-
-def _forward_rule(step: Step, operands: Sequence[Any], learned: Sequence[int]) -> list[Any]:
-    """The results that a step has while its operands `learned` are differentiated."""
-
-    def bind(moving: dict[int, Any]) -> list[Any]:
-        return step.bind([moving.get(i, x) for i, x in enumerate(operands)])
-
-    return jax.vjp(bind, {i: operands[i] for i in learned})[0]
 
 
 def _free_floats(body: Body) -> list[Value]:

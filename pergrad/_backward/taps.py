@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 
-from pergrad._backward.probes import decode, encode, pack, result_types, zeros
+from pergrad._backward.probes import Packed, decode, encode, pack, result_types, zeros
 from pergrad._core.dense import tap
 from pergrad._core.numerics import common_dtype, widen
 from pergrad._tracing.follow import Site
@@ -103,51 +103,64 @@ class BranchTap(NamedTuple):
 InnerTap = SiteTap | WeightTap | BranchTap
 
 
-class StackTap(NamedTuple):
+class ScanReduction(NamedTuple):
+    """What a pass does within each step of a scan.
+
+    Attributes:
+      reduce: `(arrays for the tap's reads, given, emissions) -> (results for this example, results for all)`.
+      given: the types of what `reduce` is given in one step. It arrives as the cotangent of an inlet, a
+        result of the loss that is all zeros, so the forward pass does not depend on it.
+    """
+
+    reduce: Callable[..., tuple[Any, Any]]
+    given: Any
+
+
+class ScanResults(NamedTuple):
+    """What a `ScanTap` emits: one example's results, and those that all examples share."""
+
+    own: Packed
+    common: Any
+
+
+class ScanTap(NamedTuple):
     """Reduces what `taps` emit within each step of the innermost of `loops`, so that no scan stacks it.
 
     Attributes:
       loops: the scans, each of which stacks the result.
       taps: the inner taps, by their numbers.
-      reads: values of the loss, the same for all examples, that `reduce` needs.
-      given: the types of what `reduce` is given in one step. It arrives as the cotangent of an `inlet`,
-        so the forward pass does not depend on it.
-      reduce: `(arrays for reads, given, emissions) -> (results for this example, results for all)`.
+      reads: values of the loss, the same for all examples, that the reduction needs.
     """
 
     loops: Loops
     taps: dict[int, InnerTap]
     reads: list[Value]
-    given: Any
-    reduce: Callable[..., tuple[Any, Any]]
-
-    @property
-    def depth(self) -> int:
-        return 0
 
     @property
     def stacked_by(self) -> Loops:
         return self.loops
 
-    def probe(self) -> Any:
+    def probe(self, reduction: ScanReduction) -> Any:
         read = [value.aval for value in self.reads]
-        types = result_types(self._emit, read, (self.given, self._inner_probes()))
+        types = result_types(partial(_reduced, reduction), read, (reduction.given, self._inner_probes()))
         return zeros(types, lengths_of(self.loops))
 
-    def attach(self, read: Read, probe: Any) -> tuple[Any, dict[int, Any]]:
+    def attach(self, reduction: ScanReduction, read: Read, probe: Any) -> tuple[Any, dict[int, Any]]:
         """For one step, the inlet and the probes of the inner taps."""
-        return tap(self._emit, (zeros(self.given), self._inner_probes()), list(map(read, self.reads)), probe)
+        tapped = zeros(reduction.given), self._inner_probes()
+        return tap(partial(_reduced, reduction), tapped, list(map(read, self.reads)), probe)
 
     def _inner_probes(self) -> dict[int, Any]:
         return {number: inner.probe() for number, inner in self.taps.items()}
 
-    def _emit(self, read: Any, cotangents: tuple[Any, dict[int, Any]]) -> Any:
-        given, emissions = cotangents
-        own, common = encode(self.reduce(read, given, decode(emissions)))
-        return pack(own), common
+
+def _reduced(reduction: ScanReduction, read: Any, cotangents: tuple[Any, dict[int, Any]]) -> ScanResults:
+    given, emissions = cotangents
+    own, common = encode(reduction.reduce(read, given, decode(emissions)))
+    return ScanResults(pack(own), common)
 
 
-Tap = InnerTap | StackTap
+Tap = InnerTap | ScanTap
 
 
 def _scale(piece: Piece, read: Read) -> jax.Array | None:

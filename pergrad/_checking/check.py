@@ -11,10 +11,11 @@ from pergrad._checking.comparison import Comparison, Summary
 from pergrad._checking.parts import Parts
 from pergrad._checking.programs import Compiled, reference_for
 from pergrad._inputs import flax_nnx
-from pergrad._inputs.stacks import axes_of
 from pergrad._privacy import rules
 from pergrad._tracing.program import from_jaxpr
-from pergrad._transforms import api
+from pergrad._transforms.inputs import Arguments, on_its_mesh, take_apart
+from pergrad._transforms.options import Options
+from pergrad._transforms.pipelines import clipped_sum
 
 
 def check(
@@ -50,27 +51,42 @@ def check(
       >>> check(lambda w, x: (x @ w).mean(), pergrad.clip(1.0))(jnp.ones(2), x)  # doctest: +ELLIPSIS
       pergrad agrees with backpropagation on 2 examples and 1 parameters, on ...
     """
-    options = in_axes, keep_batch_dim, has_aux, microbatch_size, precision, wrt, stacks
-    transform, solver = api.summing("check", loss_fn, rescale, options, recompute, dtype)
+    options = Options(
+        caller="check",
+        loss_fn=loss_fn,
+        in_axes=in_axes,
+        keep_batch_dim=keep_batch_dim,
+        has_aux=has_aux,
+        precision=precision,
+        wrt=wrt,
+        stacks=stacks,
+        microbatch_size=microbatch_size,
+        rescale=rescale,
+        recompute=recompute,
+        dtype=dtype,
+    )
 
     def checked(params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any) -> Summary:
         args, kwargs = flax_nnx.fork_rngs(args, kwargs, "check")
-        split, batch, weights = transform.take_apart(lambda x: x, params, args, kwargs, example_weights)
-        parts = Parts(split, axes_of(stacks, split, wrt is not None, "check"))
+        arguments = Arguments(params, args, kwargs, example_weights)
+        inputs = take_apart(options, arguments)
+        parts, example_weights = Parts(inputs.params, inputs.stack_axes), inputs.example_weights
 
-        def by_pergrad(weights: jax.Array) -> Any:
-            summed, stats = transform.solve(solver, params, args, kwargs, weights)
+        def by_pergrad(example_weights: jax.Array) -> Any:
+            summed, stats = on_its_mesh(
+                clipped_sum, options, arguments._replace(example_weights=example_weights)
+            )
             squared = parts.of_rows(jax.tree.leaves(stats.squared))
             return parts.of_gradients(jax.tree.leaves(summed)), squared, stats.norm
 
-        ours = Compiled(by_pergrad, weights)
-        if any(isinstance(x, jax.core.Tracer) for x in [*ours.arrays, weights]):
+        ours = Compiled(by_pergrad, example_weights)
+        if any(isinstance(x, jax.core.Tracer) for x in [*ours.arrays, example_weights]):
             raise TypeError("check: it reads the results, so call it outside jax.jit and jax.shard_map.")
-        if len(weights) == 0:
+        if len(example_weights) == 0:
             raise ValueError("check: the batch is empty, so there is nothing to compare. Pass some examples.")
-        reference = reference_for(transform, params, args, kwargs, parts, batch)
+        reference = reference_for(options, arguments, parts, inputs.batch)
         program = from_jaxpr(reference.gradient.closed, values_only=True)
         tolerances = tolerance.of_program(program, dtype), tolerance.of_each_result(program)
-        return Comparison(ours, reference, parts, rescale, weights, *tolerances).run()
+        return Comparison(ours, reference, parts, rescale, example_weights, *tolerances).run()
 
     return checked

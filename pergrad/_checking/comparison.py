@@ -85,20 +85,20 @@ class Comparison:
     reference: Reference
     parts: Parts
     rule: rules.Rule | None
-    weights: jax.Array
+    example_weights: jax.Array
     tolerance: Tolerance
     of_parts: Sequence[Tolerance]
 
     def run(self) -> Summary:
-        summed, squared, whole_norms = self.ours(self.weights)
+        summed, squared, whole_norms = self.ours(self.example_weights)
         norms, whole_norms = np.sqrt(np.asarray(squared, np.float64)), np.asarray(whole_norms)
         typical = np.median(np.where(np.isfinite(norms), norms, 0), axis=1)
         expected_sum = [jnp.zeros_like(x, wide_dtype(x.dtype)) for x in summed]
         allowed_in_sum = np.zeros(len(summed))
         norm_errors, bound_shares, compared = [0.0], [], 0
-        for j in range(len(self.weights)):
-            alone = np.arange(len(self.weights)) == j
-            actual = _Example(norms[:, j], self.ours(jnp.where(alone, self.weights, 0))[0])
+        for j in range(len(self.example_weights)):
+            alone = np.arange(len(self.example_weights)) == j
+            actual = _Example(norms[:, j], self.ours(jnp.where(alone, self.example_weights, 0))[0])
             bound_shares += self._check_bound(j, actual.contribution)
             expected, allowed = self._check_example(j, actual, whole_norms[j], typical)
             expected_sum = _added(expected_sum, expected.contribution)
@@ -123,7 +123,7 @@ class Comparison:
             )
         if not compared:
             warn("check: no example has a finite gradient, so nothing was compared. Check other examples.")
-        largest_share, not_compared = max(bound_shares, default=None), len(self.weights) - compared
+        largest_share, not_compared = max(bound_shares, default=None), len(self.example_weights) - compared
         found = max(norm_errors), sum_error, largest_share
         return Summary(
             compared, len(self.parts.axes), device, *found, not_compared, self.reference.independent
@@ -207,10 +207,12 @@ class Comparison:
     def _backpropagated(self, reference: Compiled, j: int, arrays: Sequence[Any] | None = None) -> _Example:
         gradient = reference(jnp.int32(j), arrays)
         norms = _norms(gradient)
-        alone = np.arange(len(self.weights)) == j
+        alone = np.arange(len(self.example_weights)) == j
         as_a_batch = [jnp.asarray(np.where(alone, n, 0), float) for n in norms]
-        weights = jnp.asarray(np.where(alone, np.asarray(self.weights), 0))
-        factors = self.parts.of_rows(coefficients(self.rule, self.parts.like_squared(as_a_batch), weights))
+        example_weights = jnp.asarray(np.where(alone, np.asarray(self.example_weights), 0))
+        factors = self.parts.of_rows(
+            coefficients(self.rule, self.parts.like_squared(as_a_batch), example_weights)
+        )
         return _Example(norms, _scaled(gradient, [np.asarray(c)[j] for c in factors]))
 
     def _noises(self, reference: Compiled, j: int, expected: _Example) -> Iterator[Vector]:

@@ -16,8 +16,8 @@ from pergrad._core.trial import trial
 from pergrad._devices import meshes, sharding
 from pergrad._inputs.arrays import is_inexact
 from pergrad._inputs.examples import Batch
-from pergrad._tracing.loss import Loss
-from pergrad._transforms.call import Call, Transform
+from pergrad._transforms.inputs import Arguments, Inputs, on_its_mesh
+from pergrad._transforms.options import Options
 
 _ODD = np.uint32(0x9E3779B1)
 
@@ -46,28 +46,26 @@ class Reference(NamedTuple):
     independent: bool
 
 
-def reference_for(
-    transform: Transform, params: Any, args: Any, kwargs: Any, parts: Parts, batch: Batch
-) -> Reference:
+def reference_for(options: Options, arguments: Arguments, parts: Parts, batch: Batch) -> Reference:
     """The user's loss runs as JAX runs it, if JAX can run it on one example.
 
     It cannot if it shards its batch. Then it runs as pergrad traces it, with none of pergrad's backward pass.
     """
-    loss = Loss(transform.loss_fn, transform.keep_batch_dim, transform.has_aux, transform.name)
+    loss = options.loss
 
     def as_jax_does(index: jax.Array) -> list[jax.Array]:
         of_leaves = partial(loss.on_one_example, parts.params, batch, example=_example(batch.columns, index))
         return parts.of_gradients(jax.grad(of_leaves)(parts.params.leaves))
 
-    def as_traced(index: jax.Array, call: Call) -> list[jax.Array]:
+    def as_traced(index: jax.Array, options: Options, inputs: Inputs) -> list[jax.Array]:
         if jax.sharding.get_abstract_mesh().explicit_axes:
             index = meshes.move(index)
-        example = _example(call.columns, index)
-        gradient = jax.grad(lambda leaves: call.backward.plan.traced.call(leaves, example)[0])
-        return call.like_originals(gradient(call.params.leaves))
+        traced, example = loss.trace(inputs.params, inputs.batch), _example(inputs.batch.columns, index)
+        gradient = jax.grad(lambda leaves: traced.call(leaves, example)[0])
+        return inputs.home.gradients(gradient(inputs.params.leaves))
 
     def with_help(index: jax.Array) -> list[jax.Array]:
-        return parts.of_gradients(transform.solve(partial(as_traced, index), params, args, kwargs, None))
+        return parts.of_gradients(on_its_mesh(partial(as_traced, index), options, arguments))
 
     if (gradient := trial(Compiled, as_jax_does, jnp.int32(0))) is not None:
         return Reference(gradient, True)

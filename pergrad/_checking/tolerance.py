@@ -37,11 +37,11 @@ def of_program(program: Body, sum_dtype: Any) -> Tolerance:
 
 def of_each_result(program: Body) -> list[Tolerance]:
     """From the steps that each result depends on, so half precision in one part excuses no other."""
-    sources: dict[Any, list[Value]] = defaultdict(list)
+    starts: dict[Any, list[Value]] = defaultdict(list)
     for step in program.walk():
         for each in _formats(step):
-            sources[each] += step.outputs
-    reached = {each: flow.downstream(program, values) for each, values in sources.items()}
+            starts[each] += step.outputs
+    reached = {each: flow.downstream(program, values) for each, values in starts.items()}
     return [
         _of_formats({each for each in reached if x in reached[each]} | _formats_of([x]))
         for x in program.outputs

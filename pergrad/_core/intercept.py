@@ -23,7 +23,7 @@ from jax.interpreters import batching
 from jax.sharding import AbstractMesh
 
 
-class Call(NamedTuple):
+class ShardMapCall(NamedTuple):
     """A call of `shard_map`. `trace(types, specs)` gives its jaxpr. JAX may have `inferred` the specs."""
 
     trace: Callable[[Sequence[Any], Sequence[jax.P]], Any]
@@ -45,7 +45,7 @@ class Interceptor(Protocol):
     def accepted(self, mesh: Any, spec: jax.P, operand: Any) -> Any:
         """A type for `operand` that passes JAX's checks."""
 
-    def call(self, call: Call) -> Any:
+    def call(self, call: ShardMapCall) -> Any:
         """The results."""
 
 
@@ -152,7 +152,7 @@ def _bind(interceptor: Interceptor, original: Any, *accepted: Any, **params: Any
         return jax.make_jaxpr(call)(*types)
 
     with intercepting(None):
-        results = interceptor.call(Call(trace, params["mesh"], params["in_specs"], *waiting))
+        results = interceptor.call(ShardMapCall(trace, params["mesh"], params["in_specs"], *waiting))
     return trees[-1].update(results)
 
 

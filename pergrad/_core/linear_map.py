@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from pergrad._core import compat
+from pergrad._core.operands import jvp, vjp
 
 _linear_p = Primitive("pergrad_linear")
 _linear_p.multiple_results = True
@@ -34,20 +35,16 @@ def _evaluate(*operands: Any, jaxpr: Any, constants: int) -> Any:
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
     moving = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
-    function = partial(_of_some, primals, params)
-    return jax.jvp(function, ({i: primals[i] for i in moving},), (moving,))
+    return jvp(lambda arrays: _evaluate(*arrays, **params), primals, moving)
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, **params: Any) -> list[Any]:
     """A linear function is its own derivative, at 0 or anywhere."""
     zeros = {i: ad.zeros_like_aval(x.aval) for i, x in enumerate(operands) if ad.is_undefined_primal(x)}
-    _, pull_back = jax.vjp(partial(_of_some, operands, params), zeros)
+    point = [zeros.get(i, x) for i, x in enumerate(operands)]
+    _, pull_back = vjp(lambda arrays: _evaluate(*arrays, **params), point, zeros)
     (results,) = pull_back(list(map(ad.instantiate_zeros, cotangents)))
     return list(map(results.get, range(len(operands))))
-
-
-def _of_some(operands: Sequence[Any], params: dict[str, Any], changed: dict[int, Any]) -> Any:
-    return _evaluate(*(changed.get(i, x) for i, x in enumerate(operands)), **params)
 
 
 def _batch(operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> tuple[Any, list[int]]:

@@ -27,6 +27,13 @@ def common_dtype(*arrays: Any) -> np.dtype[Any]:
     return dtypes.pop() if len(dtypes) == 1 else np.result_type(*map(wide_dtype, dtypes))
 
 
+def sum_dtype(own: Any, wanted: Any) -> Any:
+    """The type of a parameter's summed gradient, if the user wants that real type or None."""
+    if wanted is not None and jnp.issubdtype(own, jnp.complexfloating):
+        return jnp.complex128 if jnp.dtype(wanted) == jnp.float64 else jnp.complex64
+    return own if wanted is None else wanted
+
+
 def one_or_nan(condition: jax.Array, dtype: Any) -> jax.Array:
     """NaN where `condition` fails. It holds no constant NaN, at which `jax.debug_nans` would stop."""
     ones = condition.astype(dtype)

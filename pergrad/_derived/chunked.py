@@ -27,20 +27,20 @@ _ELEMENTS = 2**18
 
 @dataclass(frozen=True)
 class Recipe:
-    """The pull-back for one example. Its inputs are shared arrays, flags, and the gradients of `sources`.
+    """The pull-back for one example. Its inputs are shared arrays, flags, and the gradients of `weights`.
 
     Two calls of one loss give equal recipes, so their factored gradients have the same tree structure.
     """
 
     program: Body = field(hash=False)
-    sources: tuple[LeafInfo, ...]
+    weights: tuple[LeafInfo, ...]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Recipe) and self._described == other._described
 
     @cached_property
     def _described(self) -> Any:
-        return self.sources, signature(self.program)
+        return self.weights, signature(self.program)
 
     @cached_property
     def width(self) -> int:
@@ -59,13 +59,13 @@ class Chunked(Term):
     Attributes:
       shared: the arrays that the recipe reads.
       taken: for each branch that it passes, `[m]`: whether the example took it.
-      sources: for each derived weight, the terms of each of its blocks.
+      weights: for each derived weight, the terms of each of its blocks.
       measured: `[m]`, the norms, once `with_norms` has found them.
     """
 
     shared: list[Shared]
     taken: list[jax.Array]
-    sources: list[Sequence[Terms]]
+    weights: list[Sequence[Terms]]
     measured: jax.Array | None
     recipe: Recipe = field(metadata={"static": True})
 
@@ -81,7 +81,7 @@ class Chunked(Term):
             return jnp.asarray(evaluate(program.steps, given, program.outputs, bind_as_traced)[0])
 
         cotangents = []
-        for info, terms in zip(self.recipe.sources, self.sources, strict=True):
+        for info, terms in zip(self.recipe.weights, self.weights, strict=True):
             cotangents.append(info.gradients(terms).astype(info.dtype))
         return widen(jax.vmap(pull_back)(self.taken, cotangents))
 
@@ -101,7 +101,7 @@ class Chunked(Term):
         def of_term(term: Term) -> Term:
             return term.map_factors(function)
 
-        return replace(self, sources=jax.tree.map(of_term, self.sources, is_leaf=_is_term))
+        return replace(self, weights=jax.tree.map(of_term, self.weights, is_leaf=_is_term))
 
     def is_zero(self) -> jax.Array:
         return jnp.asarray(self.measured == 0)

@@ -67,8 +67,8 @@ class Derivation:
         """The branches in which it has steps."""
         return list(dict.fromkeys(around[-1] for around in self.branches.values() if around))
 
-    def trace_pull_back(self, sources: Sequence[Value], targets: Sequence[Value]) -> Body:
-        """From the cotangents of `sources`, which are entries or weights, to those of the entries `targets`.
+    def trace_pull_back(self, tapped: Sequence[Value], targets: Sequence[Value]) -> Body:
+        """From the cotangents of `tapped`, which are entries or weights, to those of the entries `targets`.
 
         The program's inputs are `inputs`, whether each of `guarded` was taken, and then the cotangents.
         """
@@ -80,12 +80,12 @@ class Derivation:
 
             def derive(moving: Sequence[jax.Array]) -> list[Any]:
                 given = known | dict(zip(targets, moving, strict=True))
-                return self._derive(given, was_taken, targets, sources)
+                return self._derive(given, was_taken, targets, tapped)
 
             return jax.vjp(derive, at)[1](cotangents)[0]
 
         flags = [jax.ShapeDtypeStruct((), jnp.bool_)] * len(self.guarded)
-        return from_jaxpr(jax.make_jaxpr(pull_back)(_types(self.inputs), flags, _types(sources)))
+        return from_jaxpr(jax.make_jaxpr(pull_back)(_types(self.inputs), flags, _types(tapped)))
 
     def _derive(
         self,
@@ -94,13 +94,13 @@ class Derivation:
         moving: Sequence[Value],
         wanted: Sequence[Value],
     ) -> Any:
-        differentiated = flow.learned(Body([], self.steps, []), moving)
+        learned = flow.learned(Body([], self.steps, []), moving)
 
         def bind(step: Step, operands: list[Any]) -> list[Any]:
             own = max((self.branches.get(value, ()) for value in step.outputs), key=len)
             for i, value in enumerate(step.operands):
                 # A branch that is not taken may hold a NaN, which must not come back out of it.
-                if own and value.is_float and value in differentiated and self.branches.get(value) != own:
+                if own and value.is_float and value in learned and self.branches.get(value) != own:
                     operands[i] = gate(operands[i], taken[own[-1]])
             return step.bind(operands)
 

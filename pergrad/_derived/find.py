@@ -9,21 +9,18 @@ from collections.abc import Mapping, Sequence
 from math import prod
 
 from jax import lax
-from jax.extend.core import primitives
 
 from pergrad._core.layout import contiguous
 from pergrad._derived.derivation import Branches, Derivation, DerivedWeight, Entry
 from pergrad._derived.linearity import is_linear
 from pergrad._factors.stacks import Stack
-from pergrad._tracing import flow
+from pergrad._tracing import flow, kinds
 from pergrad._tracing.follow import find_views
 from pergrad._tracing.indices import Indices
 from pergrad._tracing.loss import Traced
 from pergrad._tracing.obstacles import is_unusual
 from pergrad._tracing.program import CUSTOM_CALLS, Body, Loops, Step, Value, lengths_of
-from pergrad._tracing.views import Pieces, keeps_gradient, rule_for
-
-_LAYERS = {lax.dot_general_p, lax.conv_general_dilated_p, lax.gather_p}
+from pergrad._tracing.views import Pieces, is_view
 
 
 def find_derivations(traced: Traced, stacks: Mapping[int, Stack]) -> list[Derivation]:
@@ -55,7 +52,7 @@ def _place_entries(
     if not layers:
         return entries, set()
 
-    views = find_views(traced.program, traced.leaves, traced.example)
+    views = find_views(traced)
     for value in layers:
         loops = search.loops[value]
         if (entry := _as_a_layer(value, loops, views.get(value, ()))) is None:
@@ -63,7 +60,7 @@ def _place_entries(
         if entry.leaf not in stacks or stacks[entry.leaf].layers(entry.layout, len(loops)) is not None:
             entries[value] = entry
     cuts = {*layers, *(weight.value for weight in weights)}
-    used_elsewhere = flow.differentiated(traced.program, traced.program.outputs[0], cuts)
+    used_elsewhere = flow.reached_by_cotangent(traced.program, traced.program.outputs[0], cuts)
     times_entered = Counter(entry.leaf for entry in entries.values())
 
     def is_only_use(entry: Entry | None) -> bool:
@@ -97,7 +94,7 @@ class _Search:
         program = self._program = traced.program
         loss = program.outputs[0]
         self._refused = refused
-        self._moving = flow.learned(program, traced.leaves) & flow.differentiated(program, loss)
+        self._moving = traced.dependence.moving
         # The last step stays too, so that a loss of the parameters alone has a site.
         self._excluded = traced.alone | {step for step in program.steps if loss in step.outputs}
         self.loops: dict[Value, Loops] = dict.fromkeys(traced.leaves, ())
@@ -113,10 +110,10 @@ class _Search:
         """The results to which a cotangent comes from the rest of the loss."""
         if not self._results:
             return []
-        live = flow.differentiated(self._program, self._program.outputs[0], self._results)
+        reached = flow.reached_by_cotangent(self._program, self._program.outputs[0], self._results)
         weights = []
         for value, step in self._results.items():
-            if value in live:
+            if value in reached:
                 weights.append(DerivedWeight(value, step, self.entries[value]))
         return weights
 
@@ -194,12 +191,12 @@ class _Search:
 
         entries = frozenset[Value]().union(*(self.entries.get(value, ()) for value in learned))
         weights = [value for value in outputs if nonlinear or self._gives_a_weight(step, learned, value)]
-        is_view = not nonlinear and self._is_view(step)
-        if weights and not is_view:
+        only_rearranges = not nonlinear and is_view(step, self._moving)
+        if weights and not only_rearranges:
             if any(self.loops[entry] != own for entry in entries):
                 return  # The steps of a scan share a parameter, but derive different weights from it.
             self._results.update(dict.fromkeys(weights, step))
-        elif is_view and len(learned) == 1 and learned[0] in self._views:
+        elif only_rearranges and len(learned) == 1 and learned[0] in self._views:
             self._views.update(outputs)
         self._weights.update(weights)
         self._places[step] = loops, branches
@@ -213,22 +210,5 @@ class _Search:
             return prod(value.shape), value not in self._weights
 
         largest = max(learned, key=size_then_activation)
-        is_layer = step.primitive in _LAYERS or step.is_scan
+        is_layer = step.primitive in kinds.LAYERS or step.is_scan
         return largest in self._weights and not (is_layer and prod(output.shape) < prod(largest.shape))
-
-    def _is_view(self, step: Step) -> bool:
-        """Whether following a parameter through the step needs no pull-back."""
-        if step.primitive is primitives.remat_p and step.bodies:
-            return all(map(self._is_view, step.bodies[0].steps))
-        if rule_for(step.primitive) is None:
-            return False
-        if step.primitive in (lax.mul_p, lax.div_p):
-            factors = step.inputs if step.primitive is lax.mul_p else step.inputs[1:]
-            return any(prod(value.shape) == 1 and value not in self._moving for value in factors)
-        if step.primitive in (lax.add_p, lax.sub_p, lax.convert_element_type_p):
-            (output,) = step.outputs
-            learned = self._moving.intersection(step.inputs)
-            return all(
-                v.shape == output.shape and keeps_gradient(v, output) for v in step.inputs if v in learned
-            )
-        return True

@@ -75,8 +75,8 @@ def _spread(x: Any, shape: Shape, m: int) -> Sum:
     assert own is not None
     networks = []
     for network in own.networks:
-        sources = range(len(shape)) if network.axes else [None] * len(shape)
-        networks.append(linear.rearrange(network, sources, shape))
+        from_axes = range(len(shape)) if network.axes else [None] * len(shape)
+        networks.append(linear.rearrange(network, from_axes, shape))
     return own._replace(networks=networks)
 
 
@@ -166,16 +166,16 @@ def _box_of(x: Sum, starts: Sequence[int], shape: Shape) -> Networks:
 @_rule(lax.transpose_p, lax.reduce_sum_p, lax.broadcast_in_dim_p)
 def _rearrange(step: Step, operands: Sequence[Any], m: int) -> Networks:
     shape = step.outputs[0].shape
-    sources: list[int | None]
+    from_axes: list[int | None]
     if step.primitive is lax.broadcast_in_dim_p:
-        sources = [None] * len(shape)
+        from_axes = [None] * len(shape)
         for source, target in enumerate(step.params["broadcast_dimensions"]):
-            sources[target] = source
+            from_axes[target] = source
     elif step.primitive is lax.reduce_sum_p:
-        sources = [axis for axis in range(len(step.operands[0].shape)) if axis not in step.params["axes"]]
+        from_axes = [axis for axis in range(len(step.operands[0].shape)) if axis not in step.params["axes"]]
     else:
-        sources = list(step.params["permutation"])
-    return [linear.rearrange(x, sources, shape) for x in operands[0].networks]
+        from_axes = list(step.params["permutation"])
+    return [linear.rearrange(x, from_axes, shape) for x in operands[0].networks]
 
 
 @_rule(lax.dot_general_p)

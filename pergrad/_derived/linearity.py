@@ -6,17 +6,12 @@ from typing import Any
 from jax import lax
 from jax.extend.core import primitives
 
-from pergrad._core import compat
-from pergrad._tracing import flow, opaque
-from pergrad._tracing.custom import REARRANGING, derivative_of, zeros_in
+from pergrad._tracing import flow, kinds, opaque
+from pergrad._tracing.custom import derivative_of, zeros_in
 from pergrad._tracing.program import Body, Step, Value
 
-_SUMS = {lax.add_p, lax.sub_p, lax.select_n_p, lax.concatenate_p, lax.pad_p, compat.stack_p}
 _UPDATES = {lax.scatter_p, lax.scatter_add_p, lax.scatter_sub_p, lax.dynamic_update_slice_p}
-_PRODUCTS = {
-    lax.mul_p, lax.dot_general_p, lax.slice_p, lax.split_p, lax.rev_p, lax.sharding_constraint_p,
-    compat.unstack_p, lax.dynamic_slice_p, lax.cumsum_p,
-}  # fmt: skip
+_PRODUCTS = {lax.mul_p, lax.dot_general_p, lax.rev_p, lax.sharding_constraint_p, lax.cumsum_p} | kinds.PICKS
 """These are linear in any one operand."""
 
 
@@ -61,7 +56,7 @@ def is_linear_in(program: Body, inputs: list[Value]) -> bool:
         return value in linear or value in zeros
 
     def keeps_linear(step: Step) -> bool:
-        if step.primitive in _SUMS:
+        if step.primitive in kinds.SUMS:
             summands = step.operands[1:] if step.primitive is lax.select_n_p else step.operands
             return all(map(is_linear_or_zero, summands))
         if step.primitive is lax.gather_p:
@@ -73,7 +68,7 @@ def is_linear_in(program: Body, inputs: list[Value]) -> bool:
             return all(is_linear_or_zero(value) for value in step.operands if value.is_float)
         if step.primitive is lax.div_p:
             return step.operands[1] not in linear
-        is_product = step.primitive in (*REARRANGING, *_PRODUCTS)
+        is_product = step.primitive in kinds.REARRANGING | _PRODUCTS
         return is_product and sum(value in linear for value in step.operands) == 1
 
     for step in program.steps:

@@ -31,7 +31,7 @@ from pergrad._tracing.program import Body, Step, Value, evaluate, needed_for, re
 
 
 class PullBack:
-    """The way back through one derivation. Its sources are the weights and entries that have sites.
+    """The way back through one derivation. It starts at the tapped weights: those that have sites.
 
     Attributes:
       blocks: for each parameter that gets a gradient, by its index, its one block.
@@ -45,15 +45,15 @@ class PullBack:
         self.derivation = derivation
         self._behind = {entry.value: frozenset([entry.value]) for entry in derivation.entries}
         self._behind.update({weight.value: weight.entries for weight in derivation.weights})
-        self._sources = {value: infos[value] for value in self._behind if infos[value].blocks}
-        self._entries = [x for x in derivation.entries if self._source_blocks(x) and x.layout.size]
+        self._tapped = {value: infos[value] for value in self._behind if infos[value].blocks}
+        self._entries = [x for x in derivation.entries if self._tapped_blocks(x) and x.layout.size]
         self.blocks = {entry.leaf: self._block_of(entry, dtypes[entry.leaf]) for entry in self._entries}
 
-        self._program = derivation.trace_pull_back(list(self._sources), [x.value for x in self._entries])
+        self._program = derivation.trace_pull_back(list(self._tapped), [x.value for x in self._entries])
         first_flag = len(derivation.inputs)
         first_cotangent = first_flag + len(derivation.guarded)
         self._flags = self._program.inputs[first_flag:first_cotangent]
-        self._cotangents = dict(zip(self._program.inputs[first_cotangent:], self._sources, strict=True))
+        self._cotangents = dict(zip(self._program.inputs[first_cotangent:], self._tapped, strict=True))
         steps = needed_for(self._program.steps, self._program.outputs)
         closed_over = read_by(steps, self._program.outputs, self._program.inputs)
         self._inputs = self._program.inputs[:first_flag] + closed_over
@@ -69,19 +69,19 @@ class PullBack:
     def __call__(
         self, factors: Mapping[Value, Sequence[Any]], took: Sequence[jax.Array], residuals: Sequence[Any]
     ) -> dict[int, Terms]:
-        """The terms of each of `blocks`, from what backpropagation gave for each block of each source.
+        """The terms of each of `blocks`, from what backpropagation gave for each block of each weight.
 
         `took` tells, for each branch that the derivation guards, which examples took it.
         """
         if not self.blocks:
             return {}
         m = len(jax.tree.leaves(list(factors.values()))[0])
-        terms = {source: self._terms(source, factors[source]) for source in self._sources}
+        terms = {weight: self._terms(weight, factors[weight]) for weight in self._tapped}
         shared = dict(zip(self._residuals, residuals, strict=True))
         taken = dict(zip(self._flags, map(sums.Flags, took), strict=True))
         given = shared | taken
-        for cotangent, source in self._cotangents.items():
-            given[cotangent] = sums.from_terms(self._sources[source], terms[source])
+        for cotangent, weight in self._cotangents.items():
+            given[cotangent] = sums.from_terms(self._tapped[weight], terms[weight])
         own = arithmetic.unrounded([each.arithmetic for each in self.blocks.values()])
         results = evaluate(self._steps, given, self._program.outputs, partial(read_step, own, m))
 
@@ -96,24 +96,24 @@ class PullBack:
             pulled_back[entry.leaf] = chosen
         return pulled_back
 
-    def _source_blocks(self, entry: Entry) -> list[Block]:
+    def _tapped_blocks(self, entry: Entry) -> list[Block]:
         blocks: list[Block] = []
-        for source, info in self._sources.items():
-            if entry.value in self._behind[source]:
+        for weight, info in self._tapped.items():
+            if entry.value in self._behind[weight]:
                 blocks += info.blocks
         return blocks
 
     def _block_of(self, entry: Entry, dtype: Any) -> Block:
-        sources = self._source_blocks(entry)
-        own = arithmetic.unrounded([source.arithmetic for source in sources])
-        positions = max(source.positions for source in sources)
+        blocks = self._tapped_blocks(entry)
+        own = arithmetic.unrounded([each.arithmetic for each in blocks])
+        positions = max(each.positions for each in blocks)
         return Block("derived", (), positions, len(self.derivation.loops), entry.layout, dtype, own)
 
-    def _terms(self, source: Value, factors: Sequence[Any]) -> list[Terms]:
+    def _terms(self, weight: Value, factors: Sequence[Any]) -> list[Terms]:
         """Nothing is rounded here, since the pull-back may take most of a gradient away again."""
-        largest_parameter = max(prod(entry.shape) for entry in self._behind[source])
+        largest_parameter = max(prod(entry.shape) for entry in self._behind[weight])
         terms: list[Terms] = []
-        for planned, emitted in zip(self._sources[source].blocks, factors, strict=True):
+        for planned, emitted in zip(self._tapped[weight].blocks, factors, strict=True):
             if not planned.uses:
                 terms.append((Formed(emitted),))
                 continue
@@ -125,8 +125,8 @@ class PullBack:
         return terms
 
     def _has_lookups(self, entry: Entry, terms: Mapping[Value, list[Terms]]) -> bool:
-        own = [terms[source] for source in self._sources if entry.value in self._behind[source]]
-        return any(term.method == "embedding" for of_source in own for term in sum(of_source, ()))
+        own = [terms[weight] for weight in self._tapped if entry.value in self._behind[weight]]
+        return any(term.method == "embedding" for of_weight in own for term in sum(of_weight, ()))
 
     def _one_or_nan(self, output: Value, shared: Mapping[Value, Any]) -> jax.Array:
         """NaN if the Jacobian is not finite in some row of a table.
@@ -152,14 +152,14 @@ class PullBack:
         residuals = [value for value in read if value in shared]
         flags = [value for value in read if value in taken]
         cotangents = [value for value in read if value in self._cotangents]
-        sources = [self._cotangents[value] for value in cotangents]
+        weights = [self._cotangents[value] for value in cotangents]
         program = _with_inputs(residuals + flags + cotangents, steps, output)
         return Chunked(
             shared=[Shared.of(as_array(shared[value])) for value in residuals],
             taken=[taken[value].values for value in flags],
-            sources=[terms[source] for source in sources],
+            weights=[terms[weight] for weight in weights],
             measured=None,
-            recipe=Recipe(program, tuple(self._sources[source] for source in sources)),
+            recipe=Recipe(program, tuple(self._tapped[weight] for weight in weights)),
         )
 
 

@@ -27,7 +27,7 @@ from pergrad._factors import gram, product
 from pergrad._factors.boxes import Box, PlacedUse, to_dims, trim
 from pergrad._factors.coefficients import Coefficients
 from pergrad._factors.gram import GramSum
-from pergrad._factors.product import Product, Spans
+from pergrad._factors.product import Product, Spans, SumOfProducts
 from pergrad._factors.term import Norm, Term
 
 _PATCH_ELEMENTS = 2**21
@@ -39,7 +39,7 @@ KernelGradient = Callable[..., jax.Array]
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Convolution(Term):
+class Convolution(SumOfProducts):
     """`image` is `[m, *loops, N, *space, channels]`, and `cotangent` the same for the output.
 
     `placed` sees the kernel with the axes `[*loops, *space, input channels, groups, output channels]`.

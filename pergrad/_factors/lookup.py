@@ -18,7 +18,7 @@ from pergrad._factors import gram
 from pergrad._factors.boxes import Box, Dims, PlacedUse, bounding, crop, extend, to_dims, trim
 from pergrad._factors.coefficients import Coefficients
 from pergrad._factors.gram import COLUMN, EXAMPLE, ROW, GramSum
-from pergrad._factors.product import Product
+from pergrad._factors.product import Product, SumOfProducts
 from pergrad._factors.term import Norm, Term
 
 _SORT_ABOVE = 128
@@ -84,8 +84,9 @@ class Lookup(Term):
         if other is self:
             squared = jnp.sum(abs_squared(self.rows), range(1, self.rows.ndim))
             return GramSum(squared, squared)
-        if (product := other.as_product()) is None:
+        if not isinstance(other, SumOfProducts):
             return None
+        product = other.as_product()
         overlap = product.box.overlap(self.box)
         assert overlap is not None
         band = partial(_inner_with_product, self.table, product.cropped(overlap), arithmetic)

@@ -99,8 +99,8 @@ def _in_common_dims(
     uses: Sequence[Use], loops: int, cover: Layout | None
 ) -> tuple[Layout, tuple[PlacedUse, ...]] | None:
     """The block's layout and its uses, if each step of the outer `loops` has its own part of the region."""
-    stack = uses[0].layout.axes[:loops]
-    if any(use.layout.axes[:loops] != stack for use in uses):
+    loop_axes = uses[0].layout.axes[:loops]
+    if any(use.layout.axes[:loops] != loop_axes for use in uses):
         return None
     in_one_step = [one_step(use, loops) for use in uses]
     if cover is not None:
@@ -108,7 +108,7 @@ def _in_common_dims(
     if (common := common_dims(in_one_step)) is None:
         return None
     step, placed = common
-    layout = Layout(step.offset, stack + step.axes)
+    layout = Layout(step.offset, loop_axes + step.axes)
     return (layout, placed[: len(uses)]) if layout.is_nested else None
 
 

@@ -1,5 +1,6 @@
 """The term of a matrix product: `g_j = Σ_t left_jt ⊗ right_jt`, from its activations and cotangents."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import prod
@@ -34,9 +35,17 @@ class Spans(NamedTuple):
         return not set(self.left).isdisjoint(self.right)
 
 
+class SumOfProducts(Term):
+    """A term whose gradients are a sum of outer products. Beside other terms, that is what is measured."""
+
+    @abstractmethod
+    def as_product(self) -> "Product":
+        """The same gradients."""
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Product(Term):
+class Product(SumOfProducts):
     """`left` is `[m, T, *spans.left]` and `right` is `[m, T, *spans.right]`.
 
     For a single use, `left` is the activation and `right` the cotangent.
@@ -51,9 +60,9 @@ class Product(Term):
         return self.spans.box
 
     def gradients(self, arithmetic: Arithmetic) -> jax.Array:
-        left = _Labelled(arithmetic.operand(self.left), [EXAMPLE, ROW, *self.spans.left])
-        right = _Labelled(arithmetic.operand(self.right), [EXAMPLE, ROW, *self.spans.right])
-        return _sum_rows(left, right, arithmetic).reshape(len(self.left), *self.box.shape)
+        left, right = arithmetic.operand(self.left), arithmetic.operand(self.right)
+        formed = _sum_rows(left, right, self.spans, [EXAMPLE], arithmetic)
+        return formed.reshape(len(self.left), *self.box.shape)
 
     def weighted_sum(self, coefficients: Coefficients) -> jax.Array:
         """`Hᵀ(c ⊙ Z̄)`: one product, whose rows are the positions of all the examples."""
@@ -61,8 +70,7 @@ class Product(Term):
         left, right = coefficients.scale_product(
             lax.collapse(self.left, 0, 2), lax.collapse(self.right, 0, 2)
         )
-        first, second = _Labelled(left, [ROW, *self.spans.left]), _Labelled(right, [ROW, *self.spans.right])
-        return _sum_rows(first, second, coefficients.arithmetic).reshape(self.box.shape)
+        return _sum_rows(left, right, self.spans, [], coefficients.arithmetic).reshape(self.box.shape)
 
     def map_factors(self, function: Callable[[jax.Array], jax.Array]) -> "Product":
         return Product(function(self.left), function(self.right), self.spans)
@@ -78,8 +86,9 @@ class Product(Term):
         return Norm(of_left * of_right.astype(of_left.dtype), (of_left, of_right))
 
     def inner(self, other: Term, arithmetic: Arithmetic) -> GramSum | None:
-        if (second := other.as_product()) is None:
+        if not isinstance(other, SumOfProducts):
             return None
+        second = other.as_product()
         if pairing_cost(self.spans, second.spans.swapped()) < pairing_cost(self.spans, second.spans):
             second = second.swapped()
         overlap = self.box.overlap(second.box)
@@ -120,42 +129,34 @@ def _gram_sum(a: Product, b: Product, arithmetic: Arithmetic) -> GramSum:
     return gram.in_bands(band, (a.left, a.right), b.left.shape[1] * a.box.size(in_both))
 
 
-class _Labelled(NamedTuple):
-    array: jax.Array
-    labels: list[int]
-
-    def axes(self, labels: Sequence[int]) -> list[int]:
-        return [self.labels.index(label) for label in labels]
-
-
-def _sum_rows(a: _Labelled, b: _Labelled, arithmetic: Arithmetic) -> jax.Array:
-    """Multiply and sum over `ROW`. The result has the examples first, if any, and then the dims in order.
+def _sum_rows(x: jax.Array, y: jax.Array, spans: Spans, kept: list[int], arithmetic: Arithmetic) -> jax.Array:
+    """`[*kept, T, *spans.left], [*kept, T, *spans.right] -> [*kept, *dims]`, summed over T.
 
     The result is transposed unless the first factor's dims lead, and a CPU transposes that factor too.
     So take the order of the factors that moves fewer elements.
     """
-    sizes = dict(zip(a.labels + b.labels, a.array.shape + b.array.shape, strict=True))
-    wanted = sorted(sizes.keys() - {ROW}, key=lambda label: (label != EXAMPLE, label))
-    batch = [label for label in a.labels if label in b.labels and label != ROW]
+    left, right = [*kept, ROW, *spans.left], [*kept, ROW, *spans.right]
+    sizes = dict(zip(left + right, x.shape + y.shape, strict=True))
+    wanted = [*kept, *sorted({*spans.left, *spans.right})]
+    batch = [label for label in left if label in right and label != ROW]
 
-    def result_labels(first: _Labelled, second: _Labelled) -> list[int]:
-        free = [label for label in first.labels + second.labels if label not in (*batch, ROW)]
-        return batch + free
+    def result_labels(labels: list[int]) -> list[int]:
+        return batch + [label for label in labels if label not in (*batch, ROW)]
 
-    def moved(first: _Labelled, second: _Labelled) -> int:
-        is_transposed = result_labels(first, second) != wanted
-        return first.array.size * arithmetic.on_cpu + is_transposed * prod(map(sizes.__getitem__, wanted))
+    def moved(first: jax.Array, labels: list[int]) -> int:
+        is_transposed = result_labels(labels) != wanted
+        return first.size * arithmetic.on_cpu + is_transposed * prod(map(sizes.__getitem__, wanted))
 
-    if moved(b, a) < moved(a, b):
-        a, b = b, a
-    dtype = common_dtype(a.array, b.array)
-    x, y = arithmetic.stored(a.array.astype(dtype)), b.array.astype(dtype)
-    numbers = (a.axes([ROW]), b.axes([ROW])), (a.axes(batch), b.axes(batch))
+    if moved(y, right + left) < moved(x, left + right):
+        x, y, left, right = y, x, right, left
+    dtype = common_dtype(x, y)
+    x, y = arithmetic.stored(x.astype(dtype)), y.astype(dtype)
+    batch_axes = list(map(left.index, batch)), list(map(right.index, batch))
+    numbers = ([len(kept)], [len(kept)]), batch_axes
     product = lax.dot_general(x, y, numbers, arithmetic.precision(dtype), wide_dtype(dtype))
-    result = _Labelled(product, result_labels(a, b))
-    if result.labels == wanted:
+    if (labels := result_labels(left + right)) == wanted:
         return product
-    return arithmetic.stored(product).transpose(result.axes(wanted))
+    return arithmetic.stored(product).transpose(list(map(labels.index, wanted)))
 
 
 def describe(placed: PlacedUse, op: Matmul) -> tuple[Spans, int]:
@@ -182,10 +183,10 @@ def merge(terms: Sequence[Term]) -> list[Term]:
     groups: dict[Spans, list[Product]] = {}
     others = []
     for term in terms:
-        product = term.as_product()
-        if product is None:
+        if not isinstance(term, SumOfProducts):
             others.append(term)
             continue
+        product = term.as_product()
         if product.spans.swapped() in groups:
             product = product.swapped()
         groups.setdefault(product.spans, []).append(product)

@@ -6,7 +6,7 @@ arrays all lead with the example axis.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 
@@ -14,9 +14,6 @@ from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors.boxes import Box
 from pergrad._factors.coefficients import Coefficients
 from pergrad._factors.gram import GramSum
-
-if TYPE_CHECKING:
-    from pergrad._factors.product import Product
 
 
 class Norm(NamedTuple):
@@ -68,13 +65,6 @@ class Term(ABC):
         """`⟨g_j, other_j⟩` with its rounding error, or None to leave that to `other.inner(self)`.
 
         `other` may be the term itself. If neither has an answer, both are formed for the whole batch.
-        """
-        return None
-
-    def as_product(self) -> "Product | None":
-        """The same gradients as a sum of outer products, if they are one.
-
-        Beside other terms, that product is measured in this one's place.
         """
         return None
 

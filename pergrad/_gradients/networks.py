@@ -36,10 +36,10 @@ def of_leaf(leaf: LeafGrads) -> list[Network] | None:
     """None if a term has no factors, or a block is no box of the parameter."""
     weight = leaf.checked(leaf.weight)
     # A finite example stays in at weight 0, where the derivative with respect to the weight needs it.
-    weights = Coefficients(arithmetic.full(), weight, (weight != 0) | jnp.isfinite(leaf.norm))
+    coefficients = Coefficients(arithmetic.full(), weight, (weight != 0) | jnp.isfinite(leaf.norm))
     in_blocks, in_parameter = [], []
     for block, grads in zip(leaf.info.blocks, leaf.blocks, strict=True):
-        if (networks := _of_block(block, grads, weights)) is None:
+        if (networks := _of_block(block, grads, coefficients)) is None:
             return None
         in_blocks += networks
         in_parameter += [_in_parameter(x, block.layout, leaf.info.shape) for x in networks]
@@ -49,17 +49,19 @@ def of_leaf(leaf: LeafGrads) -> list[Network] | None:
     return padded
 
 
-def _of_block(block: Block, grads: BlockGrads, weights: Coefficients) -> list[Network] | None:
+def _of_block(block: Block, grads: BlockGrads, coefficients: Coefficients) -> list[Network] | None:
     layers = block.layout.shape[: block.loops]
     networks = linear.every(convert.from_term(term, block.box, layers) for term in grads.terms)
     if networks is None:
         return None
     if grads.factor_norms is not None:
-        return [_balanced(x, *grads.factor_norms, weights) for x in networks]
-    return [x.scaled(weights) for x in networks]
+        return [_balanced(x, *grads.factor_norms, coefficients) for x in networks]
+    return [x.scaled(coefficients) for x in networks]
 
 
-def _balanced(outer: Network, left_norm: jax.Array, right_norm: jax.Array, weights: Coefficients) -> Network:
+def _balanced(
+    outer: Network, left_norm: jax.Array, right_norm: jax.Array, coefficients: Coefficients
+) -> Network:
     """A weighted outer product whose first factor has a norm near 1.
 
     The squares of both factors are then in range whenever the gradient's are. If the first factor is 0, the
@@ -73,8 +75,8 @@ def _balanced(outer: Network, left_norm: jax.Array, right_norm: jax.Array, weigh
     power_of_two = power_of_two.squeeze([i for i in range(1, size.ndim) if size.shape[i] == 1])
 
     left, right = outer.operands
-    left = left._replace(array=weights.mask(times_rows(left.array, 1 / power_of_two)))
-    right = right._replace(array=weights.scale(times_rows(right.array, power_of_two)))
+    left = left._replace(array=coefficients.mask(times_rows(left.array, 1 / power_of_two)))
+    right = right._replace(array=coefficients.scale(times_rows(right.array, power_of_two)))
     return Network.of([left, right], outer.axes)
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pergrad._core.messages import warn
 from pergrad._inputs import flax_nnx, keras_variables
 from pergrad._inputs.arrays import check_concrete_shape, from_numpy, is_array, is_inexact
 from pergrad._inputs.prefix import assign
@@ -30,6 +31,15 @@ class Params:
     rebuild: Callable[[Sequence[Any]], Any]
     like: Callable[[Sequence[Any]], Any]
 
+    def warn_of_state(self, caller: str) -> None:
+        """Flax's fp8 layers keep their scales among the parameters."""
+        if path := next((path for path in self.paths if "_overwrite_with_gradient" in path), None):
+            warn(
+                f"{caller}: params{path} is state that comes back in place of a gradient. Here it is summed "
+                "over the examples, counts in their norms, and is clipped. Leave the collection out with "
+                "wrt, as in wrt={'params': True, '_overwrite_with_gradient': False}."
+            )
+
 
 def trainable(params: Any) -> Any:
     """The tree that gradients are shaped like: `params`, or the `nnx.Param`s of NNX modules."""
@@ -37,7 +47,7 @@ def trainable(params: Any) -> Any:
     return nnx.state(params, nnx.Param) if flax_nnx.holds_module(params) else keras_variables.values(params)
 
 
-def split(params: Any, wrt: Any, caller: str, move: Callable[[Any], Any]) -> Params:
+def split(params: Any, wrt: Any, caller: str, move: Callable[[Any], Any] = lambda x: x) -> Params:
     """`move` is applied to every leaf first."""
     params = flax_nnx.with_plain_variables(params)
     nnx, is_module = flax_nnx.api(), flax_nnx.holds_module(params)

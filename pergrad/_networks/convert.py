@@ -1,4 +1,4 @@
-"""Any term as a tensor network. A kind that is not known here goes by way of its `as_product`."""
+"""Any term as a tensor network. A kind that is not known here has none, and is formed instead."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from pergrad._core.numerics import widen
 from pergrad._factors.boxes import Box, extend
 from pergrad._factors.formed import Formed
 from pergrad._factors.lookup import Lookup
-from pergrad._factors.product import Product
+from pergrad._factors.product import Product, SumOfProducts
 from pergrad._factors.term import Term
 from pergrad._networks.contraction import EXAMPLE, Label, Operand
 from pergrad._networks.network import Network
@@ -66,13 +66,15 @@ def _as_axis(label: Label) -> tuple[Label, ...]:
 
 @singledispatch
 def _convert(term: Term, labelling: _Labelling) -> Network | None:
-    def as_product(term: Term) -> Product | None:
-        return term.as_product()
+    return None
 
+
+@_convert.register
+def _from_sum_of_products(term: SumOfProducts, labelling: _Labelling) -> Network:
+    as_product = type(term).as_product
     for _ in labelling.layers:
         as_product = jax.vmap(as_product, 1, 1)
-    product = as_product(term)
-    return None if product is None else _from_product(product, labelling)
+    return _from_product(as_product(term), labelling)
 
 
 @_convert.register

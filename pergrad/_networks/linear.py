@@ -62,11 +62,11 @@ def _split(x: Operand, label: Label, outer: Label, inner: Label) -> list[Operand
     return [Operand(array, (*x.labels[:i], outer, inner, *x.labels[i + 1 :]), x.one_hot)]
 
 
-def rearrange(network: Network, sources: Sequence[int | None], shape: Shape) -> Network:
-    """Axis i of the result is axis `sources[i]`, or a broadcast. The axes that are left out are summed."""
+def rearrange(network: Network, from_axes: Sequence[int | None], shape: Shape) -> Network:
+    """Axis i of the result is axis `from_axes[i]`, or a broadcast. The axes that are left out are summed."""
     new_label, operands = network.new_label(), network.operands
     axes = []
-    for source, extent in zip(sources, shape, strict=True):
+    for source, extent in zip(from_axes, shape, strict=True):
         axis = () if source is None else network.axes[source]
         if not axis and extent != 1:
             axis = (new_label(extent),)

@@ -44,8 +44,8 @@ class NormRule(ABC):
         return self.coefficients(norms, jnp.ones_like(whole_norm(jax.tree.leaves(norms)[:1])))
 
     @abstractmethod
-    def coefficients(self, norms: Any, weights: jax.Array) -> Any:
-        """`weights` times the factors for the weighted gradients."""
+    def coefficients(self, norms: Any, example_weights: jax.Array) -> Any:
+        """`example_weights` times the factors for the weighted gradients."""
 
     @abstractmethod
     def sensitivity(self, params: Any) -> ArrayLike:
@@ -56,8 +56,8 @@ class NormRule(ABC):
 class Clip(NormRule):
     max_norm: ArrayLike
 
-    def coefficients(self, norms: Any, weights: jax.Array) -> jax.Array:
-        return _clipped(whole_norm(jax.tree.leaves(norms)), weights, self.max_norm)
+    def coefficients(self, norms: Any, example_weights: jax.Array) -> jax.Array:
+        return _clipped(whole_norm(jax.tree.leaves(norms)), example_weights, self.max_norm)
 
     def sensitivity(self, params: Any = None) -> ArrayLike:
         return self.max_norm
@@ -90,15 +90,15 @@ class ClipPerLayer(NormRule):
                 )
         return list(groups.values())
 
-    def coefficients(self, norms: Any, weights: jax.Array) -> Any:
+    def coefficients(self, norms: Any, example_weights: jax.Array) -> Any:
         leaves, tree = jax.tree.flatten(norms)
         factors = {}
         for group in self.groups(norms):
             own = [leaves[i] for i in group.leaves]
             if jnp.ndim(group.bound):
-                clipped = _clipped(joint_norm(own), weights[:, None], jnp.asarray(group.bound)[None])
+                clipped = _clipped(joint_norm(own), example_weights[:, None], jnp.asarray(group.bound)[None])
             else:
-                clipped = _clipped(whole_norm(own), weights, group.bound)
+                clipped = _clipped(whole_norm(own), example_weights, group.bound)
             factors.update(dict.fromkeys(group.leaves, clipped))
         return jax.tree.unflatten(tree, [factors[i] for i in range(len(leaves))])
 
@@ -116,25 +116,25 @@ class ClipPerLayer(NormRule):
 class _Normalize(NormRule):
     eps: ArrayLike
 
-    def coefficients(self, norms: Any, weights: jax.Array) -> jax.Array:
+    def coefficients(self, norms: Any, example_weights: jax.Array) -> jax.Array:
         # w / (|w|·norm + eps), divided through by |w| if that is large.
         norm = whole_norm(jax.tree.leaves(norms))
-        weights, eps = weights.astype(norm.dtype), _or_nan(self.eps, norm.dtype)
-        large = jnp.maximum(abs(weights), 1)
-        weights = jnp.where(large > 1, jnp.sign(weights), weights)
-        divisor = abs(weights) * norm + eps / large
-        return jnp.where(divisor == 0, 0, weights / jnp.where(divisor == 0, 1, divisor))
+        example_weights, eps = example_weights.astype(norm.dtype), _or_nan(self.eps, norm.dtype)
+        large = jnp.maximum(abs(example_weights), 1)
+        example_weights = jnp.where(large > 1, jnp.sign(example_weights), example_weights)
+        divisor = abs(example_weights) * norm + eps / large
+        return jnp.where(divisor == 0, 0, example_weights / jnp.where(divisor == 0, 1, divisor))
 
     def sensitivity(self, params: Any = None) -> float:
         return 1.0
 
 
-def _clipped(norm: jax.Array, weights: jax.Array, bound: ArrayLike) -> jax.Array:
+def _clipped(norm: jax.Array, example_weights: jax.Array, bound: ArrayLike) -> jax.Array:
     """`w · min(1, bound / (|w|·norm))`."""
-    weights, bound = weights.astype(norm.dtype), _or_nan(bound, norm.dtype)
-    within = (abs(weights) * norm <= bound) & ((bound > 0) | (norm == 0))
+    example_weights, bound = example_weights.astype(norm.dtype), _or_nan(bound, norm.dtype)
+    within = (abs(example_weights) * norm <= bound) & ((bound > 0) | (norm == 0))
     limit = jnp.where(within, 0, bound) / jnp.where(within, 1, norm)
-    return jnp.where(within, weights, jnp.sign(weights) * limit)
+    return jnp.where(within, example_weights, jnp.sign(example_weights) * limit)
 
 
 def _or_nan(bound: ArrayLike, dtype: Any) -> jax.Array:

@@ -91,7 +91,7 @@ def join_model(model: Split) -> tuple[Any, Any]:
 
 
 def trained(params: Any, wrt: Any) -> parameters.Params:
-    return parameters.split(params, wrt, "PrivateRun.grad", lambda x: x)
+    return parameters.split(params, wrt, "PrivateRun.grad")
 
 
 def mixed(keys: Sequence[jax.Array], secret: jax.Array) -> list[jax.Array]:

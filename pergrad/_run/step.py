@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pergrad._core.numerics import real_dtype, wide_dtype
+from pergrad._core.numerics import real_dtype, sum_dtype, wide_dtype
 from pergrad._inputs.arrays import is_key
 from pergrad._privacy.keys import Purpose, derive, from_words
 from pergrad._privacy.optimizers import add_dp_noise, sensitivity_of
@@ -18,8 +18,8 @@ from pergrad._run import arguments
 from pergrad._run.arguments import Split
 from pergrad._run.ledger import Settings
 from pergrad._run.parts import Part
-from pergrad._transforms.api import Stats, grad
-from pergrad._transforms.call import sum_dtype
+from pergrad._summing.stats import Stats
+from pergrad._transforms.api import grad
 
 _OPTIONS = "keep_batch_dim", "has_aux", "microbatch_size", "recompute", "precision", "wrt", "stacks", "dtype"
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from pergrad._core.messages import current_line
+from pergrad._core.operands import ByPlace, pull_back
 from pergrad._core.trial import trial
 from pergrad._devices.sharding import axes_by_dim, mesh_axes
 from pergrad._sharded.region import Region, talks_over
@@ -55,9 +56,9 @@ def _collectives(body: Body, axes: Sequence[Any]) -> list[Step]:
     return [step for step in body.walk() if not step.bodies and talks_over(step.eqn, axes)]
 
 
-def _collective_on(body: Body, sources: Sequence[Value], axes: Sequence[Any]) -> Step | None:
-    """The first that carries something from `sources` to the results."""
-    between = flow.downstream(body, sources) & flow.upstream(body, body.outputs)
+def _collective_on(body: Body, starts: Sequence[Value], axes: Sequence[Any]) -> Step | None:
+    """The first that carries something from `starts` to the results."""
+    between = flow.downstream(body, starts) & flow.upstream(body, body.outputs)
     return next((step for step in _collectives(body, axes) if step in between), None)
 
 
@@ -74,25 +75,21 @@ def _in_a_rule(region: Region) -> Step | None:
     moving = [i for i in examples if region.body.inputs[i].is_float]
     floats = {i: region.eqn.outvars[i].aval for i, x in enumerate(region.body.outputs) if x.is_float}
 
-    def pull_back(operands: Sequence[Any], cotangents: dict[int, Any]) -> Any:
-        def call(changed: dict[int, Any]) -> dict[int, Any]:
-            results = region.bind([changed.get(i, x) for i, x in enumerate(operands)])
-            return {i: results[i] for i in floats}
-
-        return jax.vjp(call, {i: operands[i] for i in moving})[1](cotangents)
+    def derivative(operands: Sequence[Any], cotangents: ByPlace) -> Any:
+        return pull_back(region.bind, operands, moving, cotangents)
 
     with region.eqn.ctx.manager:
-        if (jaxpr := trial(jax.make_jaxpr(pull_back), types, floats)) is None:
+        if (jaxpr := trial(jax.make_jaxpr(derivative), types, floats)) is None:
             return None
     program = from_jaxpr(jaxpr)
     of_examples = {*(program.inputs[i] for i in examples), *program.inputs[len(types) :]}
     for step in program.steps:
         if step.primitive is region.eqn.primitive:
             body = from_jaxpr(step.params["jaxpr"], values_only=True)
-            sources = [x for x, outer in zip(body.inputs, step.inputs, strict=True) if outer in of_examples]
-            if found := _collective_on(body, sources, region.batch_axes):
+            starts = [x for x, outer in zip(body.inputs, step.inputs, strict=True) if outer in of_examples]
+            if found := _collective_on(body, starts, region.batch_axes):
                 return found
-            reached = flow.downstream(body, sources)
+            reached = flow.downstream(body, starts)
             of_examples.update(x for x, own in zip(step.outputs, body.outputs, strict=True) if own in reached)
         elif not of_examples.isdisjoint(step.operands):
             of_examples.update(step.outputs)

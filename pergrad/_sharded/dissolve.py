@@ -15,14 +15,14 @@ import numpy as np
 from jax import lax
 from jax.extend.core import primitives
 
+from pergrad._core.operands import jvp
 from pergrad._devices import sharding
 from pergrad._inputs.arrays import is_key
 from pergrad._sharded.region import Region, talks_over
-from pergrad._tracing import flow
+from pergrad._tracing import flow, kinds
 from pergrad._tracing.obstacles import is_unusual
 from pergrad._tracing.program import Body, Step, evaluate, from_jaxpr, user_line
 
-_LAYERS = {lax.dot_general_p, lax.conv_general_dilated_p, lax.gather_p}
 _TYPE_ONLY = {"pvary", "sharding_constraint"}
 _REDUCTIONS: dict[str, Any] = {
     "psum": lax.reduce_sum, "psum_invariant": lax.reduce_sum, "pmax": lax.reduce_max, "pmin": lax.reduce_min,
@@ -39,7 +39,7 @@ def is_worthwhile(region: Region, batch_sizes: Sequence[int]) -> bool:
             weights.append(value)
     reached = flow.downstream(region.body, weights)
     steps = region.body.steps
-    has_a_layer = any(step.primitive in _LAYERS and step in reached for step in steps)
+    has_a_layer = any(step.primitive in kinds.LAYERS and step in reached for step in steps)
     return has_a_layer and reason_to_keep(region) is None
 
 
@@ -126,14 +126,7 @@ def _rule_of(region: Region, step: Step) -> Body:
     """From a `custom_jvp`'s operands and the tangents of its floats, to its results and theirs."""
     types = [value.aval for value in step.operands]
     floats = {i: value.aval for i, value in enumerate(step.operands) if value.is_float}
-
-    def rule(primals: Sequence[Any], tangents: dict[int, Any]) -> Any:
-        def call(changed: dict[int, Any]) -> list[Any]:
-            return step.bind([changed.get(i, x) for i, x in enumerate(primals)])
-
-        return jax.jvp(call, ({i: primals[i] for i in floats},), (tangents,))
-
-    return from_jaxpr(region.trace_inside(rule, types, floats), values_only=True)
+    return from_jaxpr(region.trace_inside(partial(jvp, step.bind), types, floats), values_only=True)
 
 
 def _custom_jvp(step: Step, rule: Body, operands: Sequence[Any]) -> list[Any]:

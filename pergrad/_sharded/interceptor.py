@@ -12,7 +12,8 @@ from jax.extend.core import Literal
 from jax.sharding import AbstractMesh
 
 from pergrad._core import compat
-from pergrad._core.intercept import Call
+from pergrad._core.intercept import ShardMapCall
+from pergrad._core.operands import forward
 from pergrad._core.trial import trial
 from pergrad._devices import meshes, sharding
 from pergrad._sharded import dissolve
@@ -54,7 +55,7 @@ class Interceptor:
             placement = jax.NamedSharding(self.mesh, sharding.only(spec, self.mesh.explicit_axes))
         return jax.ShapeDtypeStruct(shape, aval.dtype, sharding=placement, weak_type=aval.weak_type)
 
-    def call(self, call: Call) -> Any:
+    def call(self, call: ShardMapCall) -> Any:
         call = _without_reduced(call)
         region, arrays = self._trace(call)
         if call.inferred and region.mentions(self.example_axes):
@@ -69,7 +70,7 @@ class Interceptor:
             return region.bind(arrays)
         return list(map(partial(_constrained, region), results, region.eqn.params["out_specs"]))
 
-    def _trace(self, call: Call) -> tuple[Region, list[Any]]:
+    def _trace(self, call: ShardMapCall) -> tuple[Region, list[Any]]:
         """The region, and its operands."""
         types = list(map(partial(self.accepted, call.mesh), call.specs, call.operands))
         with meshes.leaving_stand_in(self.mesh):
@@ -80,7 +81,7 @@ class Interceptor:
         dims = list(map(partial(self._batch_dim, call.mesh), call.specs, call.operands))
         return Region(eqn, [None] * (len(arrays) - len(dims)) + dims), arrays
 
-    def _specs_with_the_batch(self, call: Call) -> list[jax.P]:
+    def _specs_with_the_batch(self, call: ShardMapCall) -> list[jax.P]:
         """JAX inferred them from a batch of one. To take another axis of size 1 for it only makes copies."""
         specs = []
         for spec, operand in zip(call.specs, call.operands, strict=True):
@@ -104,7 +105,7 @@ class Interceptor:
         return None
 
 
-def _without_reduced(call: Call) -> Call:
+def _without_reduced(call: ShardMapCall) -> ShardMapCall:
     """Each example needs its whole gradient, so no sum over devices can be put off."""
     specs, operands = list(call.specs), list(call.operands)
     for i, spec in enumerate(call.specs):
@@ -116,12 +117,9 @@ def _without_reduced(call: Call) -> Call:
 
 def _can_be_dissolved(region: Region, arrays: Sequence[Any]) -> bool:
     """A custom derivative may hold on to the manual mesh."""
-    floats = {i: x for i, x in enumerate(arrays) if region.body.inputs[i].is_float}
-
-    def call(floats: dict[int, Any]) -> Any:
-        return dissolve.dissolved(region, [floats.get(i, x) for i, x in enumerate(arrays)])
-
-    return trial(jax.make_jaxpr(lambda: jax.vjp(call, floats)[0])) is not None
+    floats = [i for i, value in enumerate(region.body.inputs) if value.is_float]
+    results = partial(forward, partial(dissolve.dissolved, region), arrays, floats)
+    return trial(jax.make_jaxpr(results)) is not None
 
 
 def _constrained(region: Region, x: jax.Array, spec: jax.P) -> jax.Array:

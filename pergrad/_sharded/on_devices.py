@@ -5,7 +5,7 @@ So the batched region is differentiated, with a copy of each differentiated oper
 that would communicate between examples, they take turns, which is slow and exact.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from math import prod
 from typing import Any
@@ -14,71 +14,26 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
 
 from pergrad._core import compat, intercept
+from pergrad._core.operands import ByPlace, forward, pull_back, with_own_passes
 from pergrad._core.trial import trial
 from pergrad._devices import meshes, sharding
 from pergrad._sharded.region import Region, talks_over
 
-Function = Callable[[Sequence[Any]], list[Any]]
-
 
 def on_devices(region: Region, operands: Sequence[Any]) -> list[jax.Array]:
     """The region's results for one example."""
-
-    def results(*values: Any) -> list[Any]:
-        return _mapped(region, _forward, list(values), {}, {})
-
-    def forward(*primals: Any) -> Any:
-        values = [x.value for x in primals]
-        moving = {i: None for i, x in enumerate(primals) if x.perturbed}
-        return _mapped(region, _forward, values, moving, {}), (values, moving)
-
-    def backward(saved: Any, cotangents: Sequence[Any]) -> tuple[Any, ...]:
-        values, moving = saved
-        given = {}
-        for i, z in enumerate(cotangents):
-            if not isinstance(z, SymbolicZero) and jnp.issubdtype(z.dtype, jnp.inexact):
-                given[i] = z
-        return tuple(
-            map(_mapped(region, _pull_back, values, moving, given).get, range(len(region.batch_dims)))
-        )
-
-    differentiable = jax.custom_vjp(results)
-    differentiable.defvjp(forward, backward, symbolic_zeros=True)
-    return list(differentiable(*map(jnp.asarray, operands)))
+    results, cotangents = partial(_mapped, region, cotangents=None), partial(_mapped, region)
+    return with_own_passes(results, cotangents, list(map(jnp.asarray, operands)))
 
 
-def _vjp(function: Function, values: Sequence[Any], moving: Sequence[int]) -> Any:
-    def call(changed: dict[int, Any]) -> list[Any]:
-        return function([changed.get(i, x) for i, x in enumerate(values)])
-
-    return jax.vjp(call, {i: values[i] for i in moving})
-
-
-def _forward(function: Function, values: Sequence[Any], moving: Sequence[int], cotangents: Any) -> list[Any]:
-    """Any custom forward rule runs, as it would under `jax.grad`."""
-    return _vjp(function, values, moving)[0] if moving else function(values)
-
-
-def _pull_back(function: Function, values: Sequence[Any], moving: Sequence[int], cotangents: Any) -> Any:
-    def wanted(values: Sequence[Any]) -> Any:
-        results = function(values)
-        return {i: results[i] for i in cotangents}
-
-    return _vjp(wanted, values, moving)[1](cotangents)[0]
-
-
-def _mapped(
-    region: Region, operation: Callable[..., Any], values: list[Any], moving: Any, cotangents: Any
-) -> Any:
-    """`operation` on one example, with a rule for `vmap` that applies it to the region for all of them."""
-    moving = list(moving)
+def _mapped(region: Region, values: list[Any], moving: list[int], cotangents: ByPlace | None) -> Any:
+    """One example's results, or the pull-back of their `cotangents`. `vmap` runs the region once for all."""
     region = region.pinned(moving)
 
     def one(values: Sequence[Any], cotangents: Any) -> Any:
-        return _on_its_mesh(region, operation, None, values, moving, cotangents)
+        return _on_its_mesh(region, None, values, moving, cotangents)
 
     def many(m: int, is_batched: Any, values: Sequence[Any], cotangents: Any) -> Any:
         def with_rows(batched: bool, x: jax.Array) -> jax.Array:
@@ -94,7 +49,7 @@ def _mapped(
             return [rows.get(i, x) for i, x in enumerate(values)]
 
         def together() -> Any:
-            return _on_its_mesh(region, operation, list(rows), filled(rows), moving, cotangents)
+            return _on_its_mesh(region, list(rows), filled(rows), moving, cotangents)
 
         with intercept.intercepting(None):
             traced = trial(jax.make_jaxpr(together))
@@ -111,25 +66,28 @@ def _mapped(
 
 def _on_its_mesh(
     region: Region,
-    operation: Callable[..., Any],
     with_rows: Sequence[int] | None,
     values: Sequence[Any],
     moving: Sequence[int],
-    cotangents: dict[int, Any],
+    cotangents: ByPlace | None,
 ) -> Any:
-    """Run `operation` on the user's mesh. Its collectives would be compiled wrongly for a stand-in.
+    """Run the forward pass or the pull-back on the user's mesh.
 
-    The operands `with_rows`, and all results, lead with the example axis. With None there is one example.
+    Its collectives would be compiled wrongly for a stand-in. The operands `with_rows`, and all results,
+    lead with the example axis. With None there is one example.
     """
     in_specs, out_specs = _specs(region, with_rows)
     function = partial(_for_one, region) if with_rows is None else partial(_for_many, region, with_rows)
     with meshes.leaving_stand_in(region.mesh.abstract_mesh):
         operands = list(map(sharding.placed, values, in_specs))
-        cotangents = {i: sharding.placed(z, out_specs[i]) for i, z in cotangents.items()}
-        results = operation(function, operands, moving, cotangents)
-    if operation is _pull_back:
-        return {i: sharding.placed(z, sharding.spec_of(values[i])) for i, z in results.items()}
-    return list(map(sharding.placed, results, out_specs))
+        if cotangents is None:
+            results = forward(function, operands, moving)
+        else:
+            placed = {i: sharding.placed(z, out_specs[i]) for i, z in cotangents.items()}
+            results = pull_back(function, operands, moving, placed)
+    if cotangents is None:
+        return list(map(sharding.placed, results, out_specs))
+    return {i: sharding.placed(z, sharding.spec_of(values[i])) for i, z in results.items()}
 
 
 def _specs(region: Region, with_rows: Sequence[int] | None) -> tuple[list[jax.P], list[jax.P]]:

@@ -14,9 +14,10 @@ from jax import lax
 from jax.extend.core import primitives
 
 from pergrad._core.numerics import common_dtype, wide_dtype, widen
+from pergrad._core.operands import ByPlace, pull_back
 from pergrad._core.trial import trial
 from pergrad._core.uses import Matmul
-from pergrad._tracing import flow, opaque
+from pergrad._tracing import flow, kinds, opaque
 from pergrad._tracing.program import Body, Step, Value, evaluate, from_jaxpr, needed_for
 from pergrad._tracing.sites import Formula
 
@@ -24,24 +25,14 @@ Axes = list[int | None]
 """For each axis of an array, the axis of the weight that it becomes. None if its size is 1."""
 
 
-REARRANGING = {
-    lax.neg_p, lax.transpose_p, lax.reshape_p, lax.squeeze_p, lax.broadcast_in_dim_p, lax.reduce_sum_p,
-    lax.convert_element_type_p, lax.copy_p,
-}  # fmt: skip
-
-
 def derivative_of(step: Step, weights: Sequence[int]) -> Body | None:
     """From the step's operands and the cotangents of its floating-point results to those of `weights`."""
-    floats = [i for i, value in enumerate(step.outputs) if value.is_float]
+    floats = {i: value.aval for i, value in enumerate(step.outputs) if value.is_float}
 
-    def cotangent(inputs: Sequence[Any], cotangents: Sequence[Any]) -> Any:
-        def call(moved: dict[int, Any]) -> list[Any]:
-            outputs = step.bind([moved.get(i, x) for i, x in enumerate(inputs)])
-            return [outputs[i] for i in floats]
+    def cotangent(inputs: Sequence[Any], cotangents: ByPlace) -> Any:
+        return pull_back(step.bind, inputs, weights, cotangents)
 
-        return jax.vjp(call, {i: inputs[i] for i in weights})[1](cotangents)[0]
-
-    types = [value.aval for value in step.operands], [step.outputs[i].aval for i in floats]
+    types = [value.aval for value in step.operands], floats
     jaxpr = None if step.eqn.effects else trial(jax.make_jaxpr(cotangent), *types)
     return None if jaxpr is None else from_jaxpr(jaxpr)
 
@@ -54,17 +45,16 @@ def zeros_in(program: Body) -> set[Value]:
         if is_number and value.constant == 0:
             zeros.add(value)
     for step in program.steps:
-        if step.primitive in REARRANGING and step.operands[0] in zeros:
+        if step.primitive in kinds.REARRANGING and step.operands[0] in zeros:
             zeros.update(step.outputs)
     return zeros
 
 
-def mark_unused_weights(program: Body, leaves: Sequence[Value], example: Sequence[Value]) -> None:
+def mark_unused_weights(program: Body, learned: set[flow.Node], on_example: set[flow.Node]) -> None:
     """Set `no_gradient` for each `custom_vjp`, so that merely passing through one costs a weight nothing."""
     if not any(step.primitive is primitives.custom_vjp_call_p for step in program.walk()):
         return
-    learned = flow.learned(program, leaves)
-    weights = learned - flow.downstream(program, example)
+    weights = learned - on_example
     unused: dict[Step, set[Value]] = {}
     behind_a_rule: set[flow.Node] = set()  # Such a rule may make something of a cotangent of zeros.
     for step in filter(opaque.may_hold_a_rule, program.walk()):

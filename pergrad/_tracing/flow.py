@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,9 +13,22 @@ Node = Value | Step | None
 """None stands for all the mutable references, through which any write may reach any read."""
 
 
-def downstream(program: Body, sources: Iterable[Value]) -> set[Node]:
-    """What depends on `sources`."""
-    return _reach(_edges(program), sources)
+class Dependence(NamedTuple):
+    """What has a derivative in the parameters, what depends on the example, and what a cotangent reaches."""
+
+    on_params: set[Node]
+    on_example: set[Node]
+    reaches_loss: set[Node]
+
+    @property
+    def moving(self) -> set[Node]:
+        """What lies on a path of the gradient."""
+        return self.on_params & self.reaches_loss
+
+
+def downstream(program: Body, starts: Iterable[Value]) -> set[Node]:
+    """What depends on `starts`."""
+    return _reach(_edges(program), starts)
 
 
 def upstream(program: Body, targets: Iterable[Value], given: Container[Node] = ()) -> set[Node]:
@@ -22,7 +36,7 @@ def upstream(program: Body, targets: Iterable[Value], given: Container[Node] = (
     return _reach(((b, a) for a, b in _edges(program) if b not in given), targets)
 
 
-def differentiated(program: Body, loss: Value, stops: Container[Node] = ()) -> set[Node]:
+def reached_by_cotangent(program: Body, loss: Value, stops: Container[Node] = ()) -> set[Node]:
     """What a cotangent of `loss` can reach, if it goes no further than the values in `stops`."""
 
     def passes(source: Node, target: Node) -> bool:

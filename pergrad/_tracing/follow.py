@@ -14,9 +14,19 @@ from pergrad._core.numerics import common_dtype, wide_dtype
 from pergrad._core.uses import Use
 from pergrad._tracing import custom, experts, flow
 from pergrad._tracing.indices import Indices
+from pergrad._tracing.loss import Traced
 from pergrad._tracing.program import CUSTOM_CALLS, Body, Loops, Step, Value, lengths_of
 from pergrad._tracing.sites import SITE_RULES, Formula, SiteRule, whole_operand
-from pergrad._tracing.views import VIEW_RULES, Context, Piece, Pieces, keeps_gradient, rule_for, scaled_input
+from pergrad._tracing.views import (
+    VIEW_RULES,
+    Context,
+    Piece,
+    Pieces,
+    is_view,
+    keeps_gradient,
+    rule_for,
+    scaled_input,
+)
 
 
 @dataclass(eq=False)
@@ -60,30 +70,36 @@ class Weight(NamedTuple):
 
 
 class Followed(NamedTuple):
-    """The weights' sites, what a cotangent reaches on its way to them, and what depends on the example."""
+    """The weights' sites, and what a cotangent reaches on its way to them."""
 
     sites: list[Site]
-    live: set[flow.Node]
-    varying: set[flow.Node]
+    backpropagated: set[flow.Node]
 
 
-def find_sites(program: Body, weights: Sequence[Weight], example: Sequence[Value]) -> Followed:
+def derives_weights(traced: Traced) -> bool:
+    """Whether the loss may have a function of a weight: a step that ignores the example, and is no view."""
+    moving = traced.dependence.moving
+    shared = moving - traced.dependence.on_example
+    steps = (step for step in traced.program.walk() if not shared.isdisjoint(step.outputs))
+    return traced.obstacle is None and not all(is_view(step, moving) for step in steps)
+
+
+def find_sites(traced: Traced, weights: Sequence[Weight]) -> Followed:
     """No gradient is followed through a weight to what it was computed from."""
-    follower = _follow(program, weights, example)
-    return Followed(follower.sites, follower.live, follower.varying)
+    follower = _follow(traced, weights)
+    return Followed(follower.sites, follower.backpropagated)
 
 
-def find_views(program: Body, leaves: Sequence[Value], example: Sequence[Value]) -> dict[Value, Pieces]:
+def find_views(traced: Traced) -> dict[Value, Pieces]:
     """Where each view lies in the parameters."""
-    follower = _follow(program, list(map(Weight, leaves)), example)
+    follower = _follow(traced, list(map(Weight, traced.leaves)))
     return {value: view for value, (view, _) in follower.views.items()}
 
 
-def _follow(program: Body, weights: Sequence[Weight], example: Sequence[Value]) -> "_Follower":
-    starts = {weight.value for weight in weights}
-    follower = _Follower(
-        flow.differentiated(program, program.outputs[0], starts), flow.downstream(program, example)
-    )
+def _follow(traced: Traced, weights: Sequence[Weight]) -> "_Follower":
+    program, starts = traced.program, {weight.value for weight in weights}
+    backpropagated = flow.reached_by_cotangent(program, program.outputs[0], starts)
+    follower = _Follower(backpropagated, traced.dependence.on_example)
     for leaf, (value, loops) in enumerate(weights):
         shape = (*lengths_of(loops), *value.shape)
         follower.write(value, (Piece(leaf, contiguous(shape), (0,) * len(shape)),), len(loops))
@@ -100,8 +116,8 @@ def _site_rule(primitive: Primitive) -> SiteRule | None:
 
 @dataclass
 class _Follower:
-    live: set[flow.Node]
-    varying: set[flow.Node]
+    backpropagated: set[flow.Node]
+    on_example: set[flow.Node]
     starts: set[Value] = field(default_factory=set)
     sites: list[Site] = field(default_factory=list)
     views: dict[Value, tuple[Pieces, int]] = field(default_factory=dict)
@@ -110,7 +126,7 @@ class _Follower:
 
     def passes_on(self, value: Value) -> bool:
         """Whether a cotangent reaches `value`, and goes on to what it was computed from."""
-        return value in self.live and value not in self.starts
+        return value in self.backpropagated and value not in self.starts
 
     def write(self, value: Value, view: Pieces, depth: int) -> None:
         if view and self.passes_on(value) and 0 not in value.shape:
@@ -138,7 +154,7 @@ class _Follower:
                 self.scan(step, loops)
             elif step.bodies:
                 self.branches(step, loops)
-            elif step in self.live and step.primitive is not lax.stop_gradient_p:
+            elif step in self.backpropagated and step.primitive is not lax.stop_gradient_p:
                 self.primitive(step, loops)
 
     def primitive(self, step: Step, loops: Loops) -> None:
@@ -146,7 +162,7 @@ class _Follower:
         used = [i for i, view in enumerate(views) if view]
         if not used:
             return
-        context = Context(lengths_of(loops), self.indices, self.varying)
+        context = Context(lengths_of(loops), self.indices, self.on_example)
         empty = any(0 in value.shape for value in step.outputs)
         if empty and len(step.outputs) == 1 and step.primitive in (SITE_RULES | VIEW_RULES):
             return
@@ -161,7 +177,7 @@ class _Follower:
         for i in used:
             site_rule = _site_rule(step.primitive)
             formula = (site_rule and site_rule(step, i)) or whole_operand(step.inputs[i].shape)
-            shared = step not in self.varying
+            shared = step not in self.on_example
             self.sites.append(Site(step, i, formula, views[i], loops, shared))
 
     def routed(self, lookup: Step) -> tuple[Step, int, Formula] | None:
@@ -175,7 +191,7 @@ class _Follower:
             and keeps_gradient(value, reader.outputs[0])
         ):
             step, value = reader, reader.outputs[0]
-        if reader is None or reader.primitive is not lax.dot_general_p or step not in self.varying:
+        if reader is None or reader.primitive is not lax.dot_general_p or step not in self.on_example:
             return None
         weight = reader.inputs.index(value)
         formula = experts.gathered(lookup, reader, weight)
@@ -188,11 +204,11 @@ class _Follower:
         for i, (outer, inner) in enumerate(zip(step.inputs, body.inputs, strict=True)):
             if i >= step.carried:
                 self.write(inner, self.read(outer, loops), len(inside))
-            elif inner in self.live and (view := self.read(outer, loops)):
+            elif inner in self.backpropagated and (view := self.read(outer, loops)):
                 self.sites.append(Site(step, i, whole_operand(outer.shape), view, loops, False))
         self.body(body, inside)
         for i, (inner, outer) in enumerate(zip(body.outputs, step.outputs, strict=True)):
-            if self.passes_on(outer) or (i < step.carried and body.inputs[i] in self.live):
+            if self.passes_on(outer) or (i < step.carried and body.inputs[i] in self.backpropagated):
                 self.lose(step, inner, inside)
 
     def branches(self, step: Step, loops: Loops) -> None:

@@ -15,7 +15,7 @@ from pergrad._devices import sharding
 from pergrad._inputs import flax_nnx
 from pergrad._inputs.examples import Batch, old_style_key_advice
 from pergrad._inputs.parameters import Params
-from pergrad._tracing import custom, effects, mixing, obstacles, perturbed, randomness
+from pergrad._tracing import custom, effects, flow, mixing, obstacles, perturbed, randomness
 from pergrad._tracing.program import Body, Step, Value, from_jaxpr, user_line
 
 
@@ -26,16 +26,21 @@ class BatchMixingWarning(UserWarning):
 class Traced(NamedTuple):
     """The loss of one example.
 
-    The inputs of `program` are `leaves` and `example`. It and
-    `call(leaves, example)` both give the loss, and then the leaves of `aux`. The steps in
-    `alone` take one example at a time. `obstacle` is a step that does not replay at all, or None.
-    `original` is the loss as it was written, with every call inlined. `batch_axes` are the mesh axes over
-    which it shards its batch.
+    Attributes:
+      program: from the parameters and then the example, to the loss and then the leaves of `aux`.
+      leaves: the parameters among its inputs.
+      dependence: which of its values depend on what.
+      aux_tree: the structure of `aux`.
+      call: the user's own function, from `(leaves, example)` to the same results.
+      alone: the steps that take one example at a time.
+      obstacle: a step that does not replay at all, or None.
+      original: the loss as it was written, with every call inlined.
+      batch_axes: the mesh axes over which it shards its batch.
     """
 
     program: Body
     leaves: list[Value]
-    example: list[Value]
+    dependence: flow.Dependence
     aux_tree: Any
     call: Callable[[Sequence[Any], Sequence[Any]], list[Any]]
     alone: set[Step]
@@ -69,6 +74,7 @@ class Loss:
 
     def trace(self, params: Params, batch: Batch) -> Traced:
         canary.warn_of_blind_guards(self.caller)
+        params.warn_of_state(self.caller)
         own_keys: list[Any] = []
         traces: list[Any] = []
         returned: list[bool] = []
@@ -111,23 +117,26 @@ class Loss:
         if self.keep_batch_dim and not batch.doubts:
             batch_axes = self._check_mixing(params, batch, values)
         leaves, inputs = program.inputs[:count], program.inputs[count:]
-        perturbed.pin(program, leaves)
-        custom.mark_unused_weights(program, leaves, inputs)
-        alone, obstacle, derivatives = obstacles.find(program, leaves, inputs, trace)
+        on_params, on_example = flow.learned(program, leaves), flow.downstream(program, inputs)
+        perturbed.pin(program, on_params)
+        custom.mark_unused_weights(program, on_params, on_example)
+        reaches_loss = flow.reached_by_cotangent(program, program.outputs[0])
+        dependence = flow.Dependence(on_params, on_example, reaches_loss)
+        alone, obstacle, derivatives = obstacles.find(program, dependence, trace)
         if obstacle is not None:  # Its derivative cannot be had apart, so read that of the whole loss.
             derivatives = {obstacle: jax.make_jaxpr(jax.grad(call, has_aux=True))(params.leaves, example)}
         for step, derivative in derivatives.items():
             effects.refuse_collectives(derivative, safe_axes, self.caller, rule_of=step)
         return Traced(
-            program,
-            leaves,
-            inputs,
-            jax.tree.structure(aux),
-            lambda *a: jax.tree.leaves(call(*a)),
-            alone,
-            obstacle,
-            values,
-            batch_axes,
+            program=program,
+            leaves=leaves,
+            dependence=dependence,
+            aux_tree=jax.tree.structure(aux),
+            call=lambda *arrays: jax.tree.leaves(call(*arrays)),
+            alone=alone,
+            obstacle=obstacle,
+            original=values,
+            batch_axes=batch_axes,
         )
 
     def _split_aux(self, result: Any) -> tuple[Any, Any]:

@@ -18,7 +18,7 @@ from jax.extend.core import primitives
 
 from pergrad._core import compat
 from pergrad._devices.sharding import axes_by_dim
-from pergrad._tracing import flow, opaque
+from pergrad._tracing import flow, kinds, opaque
 from pergrad._tracing.program import Body, Step, Value
 
 
@@ -37,14 +37,11 @@ class Role(IntEnum):
     """Pools the examples' losses: harmless if only summed and scaled from here on."""
 
 
-_PICKS = {lax.slice_p, lax.dynamic_slice_p, lax.gather_p, lax.split_p, compat.unstack_p}
-_LINEAR = _PICKS | {
-    lax.add_p, lax.sub_p, lax.neg_p, lax.reduce_sum_p, lax.reshape_p, lax.squeeze_p, lax.transpose_p,
-    lax.broadcast_in_dim_p, lax.convert_element_type_p, lax.concatenate_p, compat.stack_p, lax.copy_p,
-    lax.select_n_p, lax.stop_gradient_p, lax.real_p, lax.imag_p, lax.conj_p, lax.complex_p,
-    lax.sharding_constraint_p, lax.psum_p,
-    lax.reduce_precision_p, primitives.add_jaxvals_p, primitives.name_p,
+_LINEAR = kinds.REARRANGING | kinds.PICKS | kinds.SUMS | {
+    lax.stop_gradient_p, lax.real_p, lax.imag_p, lax.conj_p, lax.complex_p, lax.sharding_constraint_p,
+    lax.psum_p, lax.reduce_precision_p, primitives.add_jaxvals_p, primitives.name_p,
 }  # fmt: skip
+"""These keep a total of the examples' losses a sum of them."""
 _TESTS = {lax.eq_p, lax.ne_p, lax.is_finite_p}
 _PRODUCTS = {lax.mul_p, lax.div_p, lax.dot_general_p}
 _ALONG_AXIS = {
@@ -75,13 +72,13 @@ def _first_mixing(
     program: Body, leaves: Sequence[Value], batch: Sequence[Value], results: Sequence[Value], size: int
 ) -> Step | None:
     roles = dict.fromkeys(batch, Role.SEPARATE)
-    live, learned = flow.upstream(program, results), flow.learned(program, leaves)
+    used, learned = flow.upstream(program, results), flow.learned(program, leaves)
     harmless = _harmless(program)
     divisors: set[Value] = set()  # Statistics that were divided by, such as `1 / count`.
 
-    def link(sources: Sequence[Value], targets: Sequence[Value]) -> None:
-        for source, target in zip(sources, targets, strict=False):
-            roles[target] = max(roles.get(source, Role.SHARED), roles.get(target, Role.SHARED))
+    def link(origins: Sequence[Value], targets: Sequence[Value]) -> None:
+        for origin, target in zip(origins, targets, strict=False):
+            roles[target] = max(roles.get(origin, Role.SHARED), roles.get(target, Role.SHARED))
 
     def walk(body: Body) -> Step | None:
         for step in body.steps:
@@ -96,7 +93,7 @@ def _first_mixing(
                 inputs = step.inputs[:2] if compat.is_ragged_dot(step.primitive) else step.inputs
                 for value in inputs:
                     link([value] * len(step.outputs), step.outputs)
-            elif not step.bodies and step in live:
+            elif not step.bodies and step in used:
                 if Role.SEPARATE in map(roles.get, step.inputs) and (found := _mixing_inside(step, size)):
                     return found
                 role = _role(step, [roles.get(v, Role.SHARED) for v in step.inputs], size, step in learned)
@@ -214,12 +211,12 @@ def _role(step: Step, roles: list[Role], size: int, learned: bool) -> Role | Non
         scales = step.primitive in (lax.mul_p, lax.div_p, lax.select_n_p)
         return Role.SHARES if scales and Role.STATISTIC not in roles else None
     before, after = max(map(batch_axes, separate)), max(map(batch_axes, step.outputs), default=0)
-    if (after == 2 and len(separate) > 1 and step.primitive not in _PICKS) or _moves_along_batch(
+    if (after == 2 and len(separate) > 1 and step.primitive not in kinds.PICKS) or _moves_along_batch(
         step, separate[0], size
     ):
         return None
     is_empty = all(0 in value.shape for value in step.outputs)
-    if before and not (after or is_empty) and step.primitive not in _PICKS:
+    if before and not (after or is_empty) and step.primitive not in kinds.PICKS:
         return Role.TOTAL if learned else statistic
     return max(roles)
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._core import compat
+from pergrad._core import compat, operands
 from pergrad._core.trial import trial
 from pergrad._tracing import batching, flow, opaque
-from pergrad._tracing.program import Body, Step, Value
+from pergrad._tracing.program import Body, Step
 
 
 class Obstacles(NamedTuple):
@@ -30,11 +30,10 @@ class Obstacles(NamedTuple):
     derivatives: dict[Step, Any]
 
 
-def find(program: Body, leaves: Sequence[Value], example: Sequence[Value], trace: Any) -> Obstacles:
+def find(program: Body, dependence: flow.Dependence, trace: Any) -> Obstacles:
     """`trace` is that of the loss."""
     unusual = [step for step in program.walk() if is_unusual(step)]
-    moving = flow.learned(program, leaves) & flow.differentiated(program, program.outputs[0])
-    varying = flow.downstream(program, example)
+    moving, varying = dependence.moving, dependence.on_example
     batched = varying | moving
     alone, derivatives, of_steps = set(), {}, dict[Step, Any]()
     for step in unusual:
@@ -61,12 +60,11 @@ def is_unusual(step: Step) -> bool:
 
 def _derivative(step: Step, moving: set[flow.Node], varying: set[flow.Node], batched: bool) -> Any:
     def one(inputs: Sequence[Any], seed: jax.Array) -> Any:
-        def call(moved: dict[int, Any]) -> Any:
-            outputs = step.bind([moved.get(i, x) for i, x in enumerate(inputs)])
-            return [x for x, value in zip(outputs, step.outputs, strict=True) if value in moving]
+        def moving_results(inputs: Sequence[Any]) -> list[Any]:
+            return [x for x, value in zip(step.bind(inputs), step.outputs, strict=True) if value in moving]
 
-        moved = {i: inputs[i] for i, value in enumerate(step.inputs) if value in moving and step in moving}
-        outputs, pull_back = jax.vjp(call, moved)
+        places = [i for i, value in enumerate(step.inputs) if value in moving and step in moving]
+        outputs, pull_back = operands.vjp(moving_results, inputs, places)
         return pull_back([x * seed.astype(x.dtype) for x in outputs])
 
     def two(*inputs: Any) -> Any:

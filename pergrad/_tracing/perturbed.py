@@ -31,23 +31,21 @@ def has_rules(jaxpr: Any) -> bool:
     )
 
 
-def pin(program: Body, leaves: Sequence[Value]) -> None:
-    if perturbed := _patterns(program, leaves, {}):
+def pin(program: Body, on_params: set[flow.Node]) -> None:
+    if perturbed := _patterns(program, on_params, {}):
         for step in program.walk():
             step.eqn = _rewrite_equation(perturbed, step.eqn)
 
 
 def pinned(eqn: JaxprEqn, program: Body, moving: Sequence[Value]) -> JaxprEqn:
     """`eqn`, whose jaxpr is `program`, for when the inputs `moving` are differentiated."""
-    perturbed = _patterns(program, moving, {})
+    perturbed = _patterns(program, flow.learned(program, moving), {})
     return _rewrite_equation(perturbed, eqn) if perturbed else eqn
 
 
-def _patterns(program: Body, moving: Sequence[Value], perturbed: Perturbed) -> Perturbed:
+def _patterns(program: Body, learned: set[flow.Node], perturbed: Perturbed) -> Perturbed:
     """Add those of `program`'s rules to `perturbed`. The calls of one jitted function share a rule."""
-    steps = [step for step in program.walk() if opaque.may_hold_a_rule(step)]
-    learned = flow.learned(program, moving) if steps else set()
-    for step in steps:
+    for step in filter(opaque.may_hold_a_rule, program.walk()):
         if (rule := compat.forward_rule_with_zeros(step.params)) is not None:
             operands = step.operands[step.params["num_consts"] :]
             perturbed.setdefault(id(rule), set()).update(i for i, x in enumerate(operands) if x in learned)
@@ -56,7 +54,7 @@ def _patterns(program: Body, moving: Sequence[Value], perturbed: Perturbed) -> P
                 inputs = [x for x in inner.inputs if x.is_float]
                 if operands_of_inner is not None:
                     inputs = [x for x, y in zip(inner.inputs, operands_of_inner, strict=True) if y in learned]
-                _patterns(inner, inputs, perturbed)
+                _patterns(inner, flow.learned(inner, inputs), perturbed)
     return perturbed
 
 

@@ -30,6 +30,10 @@ class Value:
     def shape(self) -> Shape:
         return tuple(getattr(self.aval, "shape", ()))
 
+    @property
+    def bytes(self) -> int:
+        return int(self.aval.size * self.aval.dtype.itemsize) if self.is_array else 0
+
     def read_constant(self) -> Any:
         # A custom derivative may index a constant with a traced index, which NumPy cannot.
         return jnp.asarray(self.constant) if self.shape and self.is_array else self.constant
@@ -152,9 +156,9 @@ def needed_for(steps: Sequence[Step], targets: Iterable[Value]) -> list[Step]:
     return needed[::-1]
 
 
-def split_by(steps: Sequence[Step], sources: Iterable[Value]) -> tuple[list[Step], list[Step]]:
-    """The steps that do not depend on `sources`, and those that do."""
-    depending, others, dependent = set(sources), [], []
+def split_by(steps: Sequence[Step], starts: Iterable[Value]) -> tuple[list[Step], list[Step]]:
+    """The steps that do not depend on `starts`, and those that do."""
+    depending, others, dependent = set(starts), [], []
     for step in steps:
         if depending.isdisjoint(step.operands):
             others.append(step)

@@ -57,7 +57,7 @@ class Context:
 
     loops: Shape
     indices: Indices
-    varying: set[Node]
+    on_example: set[Node]
 
     @property
     def depth(self) -> int:
@@ -74,6 +74,22 @@ _MOST_PIECES = 1024
 
 def rule_for(primitive: Primitive) -> ViewRule | None:
     return _identity if compat.is_reshard(primitive) else VIEW_RULES.get(primitive)
+
+
+def is_view(step: Step, moving: set[Node]) -> bool:
+    """Whether a parameter among `moving` can be followed through a step that ignores the example."""
+    if step.primitive is primitives.remat_p and step.bodies:
+        return all(is_view(inner, moving) for inner in step.bodies[0].steps)
+    learned = [value for value in step.inputs if value in moving]
+    if rule_for(step.primitive) is None or any(value.is_narrow for value in learned):
+        return False
+    if step.primitive in (lax.mul_p, lax.div_p):
+        factors = step.inputs if step.primitive is lax.mul_p else step.inputs[1:]
+        return any(prod(value.shape) == 1 and value not in moving for value in factors)
+    if step.primitive in (lax.add_p, lax.sub_p, lax.convert_element_type_p):
+        (output,) = step.outputs
+        return all(value.shape == output.shape and keeps_gradient(value, output) for value in learned)
+    return True
 
 
 def view(*handled: Primitive) -> Callable[[ViewRule], ViewRule]:
@@ -131,7 +147,7 @@ def scaled_input(step: Step, views: Sequence[Pieces], context: Context) -> int |
     """The input with pieces that a product or a quotient scales by a shared scalar."""
     for i in {lax.mul_p: (0, 1), lax.div_p: (0,)}.get(step.primitive, ()):
         array, scalar, output = step.inputs[i], step.inputs[1 - i], step.outputs[0]
-        constant = prod(scalar.shape) == 1 and scalar not in context.varying
+        constant = prod(scalar.shape) == 1 and scalar not in context.on_example
         if views[i] and constant and array.shape == output.shape and keeps_gradient(array, output):
             return i
     return None
@@ -149,7 +165,7 @@ def _scale(step: Step, views: Sequence[Pieces], context: Context) -> Sequence[Pi
 def _add(step: Step, views: Sequence[Pieces], context: Context) -> Sequence[Pieces] | None:
     (output,) = step.outputs
     broadcast = any(v and value.shape != output.shape for v, value in zip(views, step.inputs, strict=True))
-    if broadcast or output in context.varying:
+    if broadcast or output in context.on_example:
         return None
     sign = -1 if step.primitive is lax.sub_p else 1
     pieces = _gather([views[0], [piece._replace(sign=sign * piece.sign) for piece in views[1]]])
@@ -316,16 +332,16 @@ def _split(step: Step, views: Sequence[Pieces], context: Context) -> Sequence[Pi
 
 @view(lax.concatenate_p, compat.stack_p)
 def _concatenate(step: Step, views: Sequence[Pieces], context: Context) -> Sequence[Pieces] | None:
-    if step.outputs[0] in context.varying:
+    if step.outputs[0] in context.on_example:
         return None
-    stack = step.primitive is compat.stack_p
-    dimension = step.params["axis" if stack else "dimension"]
+    adds_axis = step.primitive is compat.stack_p
+    dimension = step.params["axis" if adds_axis else "dimension"]
     axis, start, pieces = context.depth + dimension, 0, []
     for value, parts in zip(step.inputs, views, strict=True):
-        for piece in (p.spliced(axis, axis, [()], [0]) if stack else p for p in parts):
+        for piece in (p.spliced(axis, axis, [()], [0]) if adds_axis else p for p in parts):
             pieces.append(
                 piece.spliced(axis, axis + 1, [piece.layout.axes[axis]], [piece.corner[axis] + start])
             )
-        start += 1 if stack else value.shape[dimension]
+        start += 1 if adds_axis else value.shape[dimension]
     joined = _gather([pieces])
     return None if joined is None else [joined]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from pergrad._core.numerics import abs_squared
-from pergrad._transforms.api import Stats
+from pergrad._summing.stats import Stats
 
 
 class NoiseScale(NamedTuple):

@@ -1,46 +1,19 @@
 """The transforms over a loss function."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from pergrad._backward.recompute import in_two_passes
-from pergrad._backward.run import PassOutput
-from pergrad._core.dense import Probe
-from pergrad._core.numerics import joint_norm
-from pergrad._core.trial import trial
-from pergrad._gradients.factored import sealed, sliceable
-from pergrad._gradients.leaf import LeafGrads, totals
-from pergrad._inputs.parameters import Params
+from pergrad._inputs import flax_nnx
 from pergrad._privacy import rules
-from pergrad._privacy.coefficients import coefficients
-from pergrad._transforms import by_layer
-from pergrad._transforms.call import Call, Transform
+from pergrad._summing.stats import Stats
+from pergrad._transforms import pipelines
 from pergrad._transforms.eager import compiled_once
-from pergrad._transforms.retry import without_bad_examples
+from pergrad._transforms.inputs import Arguments, Pipeline, on_its_mesh
+from pergrad._transforms.options import Options
 
-
-class Stats(NamedTuple):
-    """What one backward pass tells about each of m examples, before any weight or rule.
-
-    Attributes:
-      loss: `[m]`.
-      norm: `[m]`, the norm of each example's whole gradient, in float32 or wider.
-      squared: a tree like params with leaves `[m]`: each parameter's share of `norm**2`. A leaf that
-        `stacks` names has `[m, L]`.
-      dense: a `Probe` for each weight that an example uses once, under its `keystr` path.
-      aux: the loss's auxiliary output, stacked over examples, or None.
-    """
-
-    loss: jax.Array
-    norm: jax.Array
-    squared: Any
-    dense: dict[str, Probe]
-    aux: Any
+T = TypeVar("T")
 
 
 def grad_norms(
@@ -92,23 +65,19 @@ def grad_norms(
       >>> print(grad_norms(lambda w, x: (x @ w).mean())(jnp.ones(2), x).norm)
       [5. 1.]
     """
-    transform = Transform(
-        "grad_norms",
-        loss_fn,
-        in_axes,
-        keep_batch_dim,
-        has_aux,
-        microbatch_size,
-        precision,
-        wrt,
-        stacks,
-        sums=False,
+    options = Options(
+        caller="grad_norms",
+        loss_fn=loss_fn,
+        in_axes=in_axes,
+        keep_batch_dim=keep_batch_dim,
+        has_aux=has_aux,
+        precision=precision,
+        wrt=wrt,
+        stacks=stacks,
+        result="norms",
+        microbatch_size=microbatch_size,
     )
-
-    def solver(call: Call) -> Stats:
-        return call.run(lambda *batch: ([], _stats(call.params, call.backward.factored(*batch))))[1]
-
-    return transform.applying(compiled_once(solver) if microbatch_size else solver)
+    return _transformed(compiled_once(pipelines.norms) if microbatch_size else pipelines.norms, options)
 
 
 def grad(
@@ -147,75 +116,24 @@ def grad(
       >>> print(summed)
       [1.  0.5]
     """
-    options = in_axes, keep_batch_dim, has_aux, microbatch_size, precision, wrt, stacks
-    transform, solver = summing("grad", loss_fn, rescale, options, recompute, dtype)
+    options = Options(
+        caller="grad",
+        loss_fn=loss_fn,
+        in_axes=in_axes,
+        keep_batch_dim=keep_batch_dim,
+        has_aux=has_aux,
+        precision=precision,
+        wrt=wrt,
+        stacks=stacks,
+        microbatch_size=microbatch_size,
+        rescale=rescale,
+        recompute=recompute,
+        dtype=dtype,
+    )
     # A rule of the user's may read the norms' values, which it can without jit.
-    has_a_loop = (microbatch_size or recompute) and rules.is_ours(rescale)
-    return transform.applying(compiled_once(solver) if has_a_loop else solver)
-
-
-def summing(
-    name: str,
-    loss_fn: Callable[..., Any],
-    rescale: rules.Rule | None,
-    options: tuple[Any, Any, Any, Any, Any, Any, Any],
-    recompute: bool,
-    dtype: DTypeLike | None,
-) -> tuple[Transform, Callable[[Call], tuple[Any, Stats]]]:
-    """What `grad` runs, which `check` runs too."""
-    transform = Transform(name, loss_fn, *options, may_split=rules.is_ours(rescale))
-    if rescale is not None:
-        rules.check_rule(rescale, name)
-    if dtype is not None and not trial(jnp.issubdtype, dtype, jnp.floating):
-        raise TypeError(
-            f"{name}: dtype is {dtype!r}. Pass a real floating-point type such as jnp.float32, or None."
-        )
-
-    def solver(call: Call) -> tuple[Any, Stats]:
-        if recompute and len(call.weights):
-            one_pass = partial(_sum_in_two_passes, call, rescale)
-        elif rescale is not None and (groups := by_layer.early_groups(rescale, call)):
-            one_pass = partial(_sum_by_layer, call, rescale, groups)
-        else:
-            one_pass = partial(_sum_at_the_end, call, rescale)
-        sums, stats = call.run(one_pass, dtype)
-        return call.params.like(sums), stats
-
-    return transform, solver
-
-
-def _sum_at_the_end(
-    call: Call, rule: rules.Rule | None, columns: Sequence[jax.Array], weights: jax.Array
-) -> tuple[list[jax.Array], Stats]:
-    output = call.backward.factored(columns, weights)
-    return totals(output.grads, _coefficients(call, rule, weights, output.grads)), _stats(call.params, output)
-
-
-def _sum_in_two_passes(
-    call: Call, rule: rules.Rule | None, columns: Sequence[jax.Array], weights: jax.Array
-) -> tuple[list[jax.Array], Stats]:
-    sums, output = in_two_passes(call.backward, columns, weights, partial(_coefficients, call, rule, weights))
-    return sums, _stats(call.params, output)
-
-
-def _sum_by_layer(
-    call: Call,
-    rule: rules.Rule,
-    groups: Sequence[by_layer.EarlyGroup],
-    columns: Sequence[jax.Array],
-    weights: jax.Array,
-) -> tuple[list[jax.Array], Stats]:
-    def one_pass(weights: jax.Array) -> Any:
-        sums, output = by_layer.summed_early(call, rule, groups, columns, weights)
-        return (sums, _stats(call.params, output)), by_layer.bad_examples(output) & (weights != 0)
-
-    return without_bad_examples(one_pass, weights)
-
-
-def _coefficients(
-    call: Call, rule: rules.Rule | None, weights: jax.Array, grads: Sequence[LeafGrads]
-) -> list[jax.Array]:
-    return coefficients(rule, call.params.like([x.norm_to_clip for x in grads]), weights)
+    if (microbatch_size or recompute) and rules.is_ours(rescale):
+        return _transformed(compiled_once(pipelines.clipped_sum), options)
+    return _transformed(pipelines.clipped_sum, options)
 
 
 def per_example_grads(
@@ -238,35 +156,23 @@ def per_example_grads(
       The gradients are a tree like params with opaque leaves, for `weighted_sum`, `materialize`,
       `scale_by_example_norm` and `dp_aggregate`. They include `example_weights`.
     """
-    transform = Transform(
-        "per_example_grads",
-        loss_fn,
-        in_axes,
-        keep_batch_dim,
-        has_aux,
-        None,
-        precision,
-        wrt,
-        stacks,
-        keeps_factors=True,
+    options = Options(
+        caller="per_example_grads",
+        loss_fn=loss_fn,
+        in_axes=in_axes,
+        keep_batch_dim=keep_batch_dim,
+        has_aux=has_aux,
+        precision=precision,
+        wrt=wrt,
+        stacks=stacks,
+        result="factors",
     )
-
-    def solver(call: Call) -> tuple[Any, Stats]:
-        def run(columns: Sequence[jax.Array], weights: jax.Array) -> Any:
-            output = call.backward.factored(columns, weights)
-            return [], (call.params.like(list(map(sealed, output.grads))), _stats(call.params, output))
-
-        grads, stats = call.run(run)[1]
-        return sliceable(grads), stats
-
-    return transform.applying(solver)
+    return _transformed(pipelines.factors, options)
 
 
-def _stats(params: Params, result: PassOutput) -> Stats:
-    squared, dense = [], {}
-    for path, grads in zip(params.paths, result.grads, strict=True):
-        squared.append((grads.norm if grads.layer_norms is None else grads.layer_norms) ** 2)
-        if probe := grads.probe():
-            dense[path] = probe
-    norm = joint_norm([grads.norm for grads in result.grads])
-    return Stats(result.loss, norm, params.like(squared), dense, result.aux)
+def _transformed(pipeline: Pipeline[T], options: Options) -> Callable[..., T]:
+    def transformed(params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any) -> T:
+        args, kwargs = flax_nnx.fork_rngs(args, kwargs, options.caller)
+        return on_its_mesh(pipeline, options, Arguments(params, args, kwargs, example_weights))
+
+    return transformed

@@ -4,17 +4,14 @@ from itertools import chain
 from math import prod
 from typing import NamedTuple
 
-from jax import lax
-
 from pergrad._backward.plan import Plan
 from pergrad._core.messages import warn
-from pergrad._tracing import flow
+from pergrad._tracing import flow, kinds
 from pergrad._tracing.program import Step, Value, user_line
 
 LARGE = 2**14
 """From this many elements on, a parameter that takes the direct method is given a reason."""
 _WARN_ABOVE_BYTES = 2**30
-_ELEMENTWISE = {lax.add_p, lax.sub_p, lax.mul_p, lax.div_p}
 
 
 class LeafCost(NamedTuple):
@@ -47,16 +44,19 @@ def derived_from(plan: Plan, leaf: int) -> dict[Value, Step | None]:
 def of_leaf(plan: Plan, leaf: int) -> LeafCost:
     derived = derived_from(plan, leaf)
     stopped, counted = {}, False
-    for i, (weight, own) in enumerate(zip(plan.weights, plan.of_weights, strict=True)):
-        if own.blocks and (i == leaf or weight.value in derived):
+    for i, own in enumerate(plan.weights):
+        if own.blocks and (i == leaf or own.value in derived):
             counted |= not own.formed and own.stopped_by is None
             if own.stopped_by and not _is_a_bias(own.stopped_by, plan, i):
-                stopped[weight.value] = own.stopped_by
+                stopped[own.value] = own.stopped_by
     if not stopped:
         return LeafCost(None, counted, 0, 0)
     worst = max(stopped, key=_bytes)
     # What depends on a formed weight and not on the example still has a cotangent for each example.
-    behind = flow.learned(plan.traced.program, [worst]) & plan.followed.live - plan.followed.varying
+    behind = (
+        flow.learned(plan.traced.program, [worst])
+        & plan.followed.backpropagated - plan.traced.dependence.on_example
+    )
     passing = max(_bytes(node) for node in (worst, *behind) if isinstance(node, Value) and node.is_array)
     own_bytes = _bytes(plan.traced.leaves[leaf])
     return LeafCost(stopped[worst], False, max(own_bytes, passing), passing if passing > own_bytes else 0)
@@ -64,7 +64,7 @@ def of_leaf(plan: Plan, leaf: int) -> LeafCost:
 
 def _is_a_bias(step: Step, plan: Plan, weight: int) -> bool:
     """Or a gain: it meets an activation element by element, and is a vector or small."""
-    if step.primitive not in _ELEMENTWISE:
+    if step.primitive not in kinds.ELEMENTWISE:
         return False
     for site in plan.followed.sites:
         for piece in site.pieces:
@@ -77,22 +77,17 @@ def _is_a_bias(step: Step, plan: Plan, weight: int) -> bool:
 
 
 def _bytes(value: Value) -> int:
-    return prod(value.shape) * int(value.aval.dtype.itemsize)
+    return value.bytes
 
 
-def warn_of_size(plan: Plan, paths: list[str], examples: int, caller: str, warned: set[str]) -> None:
+def warn_of_size(plan: Plan, paths: list[str], examples: int, caller: str) -> None:
     program = plan.traced.program
     values = [*program.inputs, *(value for step in program.walk() for value in step.outputs)]
     if examples * max(_bytes(value) for value in values if value.is_array) <= _WARN_ABOVE_BYTES:
         return
     for leaf, path in enumerate(paths):
         cost = of_leaf(plan, leaf)
-        if (
-            cost.stopped_by
-            and (held := examples * cost.formed_bytes) > _WARN_ABOVE_BYTES
-            and path not in warned
-        ):
-            warned.add(path)
+        if cost.stopped_by and (held := examples * cost.formed_bytes) > _WARN_ABOVE_BYTES:
             warn(
                 f"{caller}: params{path} will hold {held / 2**30:.1f} GiB of per-example gradients, because "
                 f"there is no rule for its use in {cost.stopped_by.primitive.name} at "

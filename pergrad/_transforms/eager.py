@@ -6,30 +6,30 @@ at each call, because what it closes over may have changed. Only an equal progra
 
 import hashlib
 import re
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from pergrad._backward.run import Backward
 from pergrad._core import compat
 from pergrad._devices import sharding
-from pergrad._transforms.call import Call
+from pergrad._transforms.inputs import Inputs, Pipeline
+from pergrad._transforms.options import Options
 
 T = TypeVar("T")
 _KEPT = 8
 """So many programs are remembered. The oldest makes room for a new one."""
 
 
-def compiled_once(solver: Callable[[Call], T]) -> Callable[[Call], T]:
+def compiled_once(pipeline: Pipeline[T]) -> Pipeline[T]:
     executables: dict[Any, Any] = {}
 
-    def solve(call: Call) -> T:
-        on_a_mesh = not sharding.no_mesh(*call.params.leaves, *call.columns)
+    def run(options: Options, inputs: Inputs) -> T:
+        on_a_mesh = not sharding.no_mesh(*inputs.params.leaves, *inputs.batch.columns)
         if on_a_mesh or compat.is_tracing() or jax.config.jax_disable_jit:
-            return solver(call)
-        closed, shapes = jax.make_jaxpr(lambda: _on_tracers(solver, call), return_shape=True)()
+            return pipeline(options, inputs)
+        closed, shapes = jax.make_jaxpr(lambda: pipeline(options, _as_tracers(inputs)), return_shape=True)()
         jaxpr, arrays = compat.open_jaxpr(closed)
         # Without `keep_unused`, two programs that read different arrays of one type would have one text.
         lowered = jax.jit(lambda arrays: compat.evaluate(jaxpr, arrays, []), keep_unused=True).lower(arrays)
@@ -41,7 +41,7 @@ def compiled_once(solver: Callable[[Call], T]) -> Callable[[Call], T]:
                 executables.pop(oldest, None)
         return jax.tree.unflatten(jax.tree.structure(shapes), executable(arrays))
 
-    return solve
+    return run
 
 
 def _identity(text: str, arrays: list[Any]) -> Any:
@@ -56,19 +56,9 @@ def _identity(text: str, arrays: list[Any]) -> Any:
     return hashlib.sha256(text.encode()).digest(), tuple(map(jax.typeof, arrays)), places
 
 
-def _on_tracers(solver: Callable[[Call], T], call: Call) -> T:
-    """A loop would compile a concrete array in, and keep it alive. Under a trace, its copy is a tracer.
-
-    The arrays that the loss closes over are in the plan, so they are swapped there for a while.
-    """
-    plan = call.backward.plan
-    values = (value for step in plan.traced.program.walk() for value in step.operands)
-    closed_over = {x: x.constant for x in values if x.shape and isinstance(x.constant, jax.Array)}
-    leaves, columns, weights = jax.tree.map(jnp.copy, (call.params.leaves, call.columns, call.weights))
-    try:
-        for value, array in closed_over.items():
-            value.constant = jnp.copy(array)
-        return solver(call._replace(columns=columns, weights=weights, backward=Backward(plan, leaves)))
-    finally:
-        for value, array in closed_over.items():
-            value.constant = array
+def _as_tracers(inputs: Inputs) -> Inputs:
+    """A loop would compile a concrete array in, and keep it alive. Under a trace, its copy is a tracer."""
+    arrays = inputs.params.leaves, inputs.batch.columns, inputs.example_weights
+    leaves, columns, example_weights = jax.tree.map(jnp.copy, arrays)
+    params, batch = replace(inputs.params, leaves=leaves), replace(inputs.batch, columns=columns)
+    return inputs._replace(params=params, batch=batch, example_weights=example_weights)

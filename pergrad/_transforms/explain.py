@@ -10,17 +10,20 @@ import jax
 from jax.typing import ArrayLike
 
 from pergrad._backward.plan import Index, Plan
+from pergrad._backward.run import Pass, measured_grads
 from pergrad._core import compat
 from pergrad._gradients.leaf import LeafGrads
 from pergrad._inputs import examples
-from pergrad._privacy.rules import Rule, check_rule
+from pergrad._privacy.rules import Rule
 from pergrad._sharded import dissolve
 from pergrad._sharded.region import Region
+from pergrad._summing.schedule import Schedule
 from pergrad._tracing import opaque
 from pergrad._tracing.program import Step, user_line
-from pergrad._transforms import by_layer, costs
-from pergrad._transforms.call import Call, Transform
+from pergrad._transforms import costs, pipelines
 from pergrad._transforms.held import Shards, held_bytes, shards_of
+from pergrad._transforms.inputs import Arguments, Inputs, on_its_mesh
+from pergrad._transforms.options import Options
 
 
 class ReportRow(NamedTuple):
@@ -116,21 +119,19 @@ def explain(
       A function `(params, *args, **kwargs) -> report`. The report prints as a table, and has the
       same data in `.rows`.
     """
-    transform = Transform(
-        "explain",
-        loss_fn,
-        in_axes,
-        keep_batch_dim,
-        has_aux,
-        microbatch_size,
-        precision,
-        wrt,
-        stacks,
-        may_split=False,
+    options = Options(
+        caller="explain",
+        loss_fn=loss_fn,
+        in_axes=in_axes,
+        keep_batch_dim=keep_batch_dim,
+        has_aux=has_aux,
+        precision=precision,
+        wrt=wrt,
+        stacks=stacks,
+        microbatch_size=microbatch_size,
+        rescale=rescale,
+        recompute=recompute,
     )
-
-    if rescale is not None:
-        check_rule(rescale, "explain")
 
     def report(params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any) -> Report:
         leaves, tree = jax.tree.flatten((params, args, kwargs, example_weights))
@@ -142,12 +143,13 @@ def explain(
             arguments = given if abstract else (params, args, kwargs, example_weights)
             stood_for = {id(tracer): abstract[i] for i, tracer in tracers.items()}
 
-            def solver(call: Call) -> Report:
-                of_params = [_sharding(stood_for.get(id(x), x)) for x in call.originals]
+            def pipeline(options: Options, inputs: Inputs) -> Report:
+                of_params = [_sharding(stood_for.get(id(x), x)) for x in inputs.home.leaves]
                 column, axis = examples.first_column(args, in_axes, "explain")
-                return _report(call, rescale, recompute, shards_of(_sharding(column), axis, of_params))
+                shards = shards_of(_sharding(column), axis, of_params)
+                return _report(*pipelines.prepare(options, inputs), shards)
 
-            reports.append(transform.solve(solver, *arguments))
+            reports.append(on_its_mesh(pipeline, options, Arguments(*arguments)))
 
         jax.eval_shape(trace, abstract)
         return reports[0]
@@ -159,14 +161,14 @@ def _sharding(x: Any) -> Any:
     return jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else getattr(x, "sharding", None)
 
 
-def _report(call: Call, rule: Rule | None, recompute: bool, shards: Shards) -> Report:
-    plan, rows, notes = call.backward.plan, [], {}
-    leaves = call.backward.factored(call.columns, call.weights).grads
-    held = held_bytes(plan, leaves, call.microbatch, shards, _moments(call, rule, recompute))
+def _report(whole_batch: Pass, schedule: Schedule, shards: Shards) -> Report:
+    plan, rows, notes = whole_batch.plan, [], dict[str, None]()
+    leaves = measured_grads(whole_batch).grads
+    held = held_bytes(plan, leaves, schedule.microbatch, shards, _moments(plan, schedule))
     total = held.total
     for i, grads in enumerate(leaves):
         cost = costs.of_leaf(plan, i)
-        passing = cost.passing_bytes * -(-call.microbatch // shards.examples)
+        passing = cost.passing_bytes * -(-schedule.microbatch // shards.examples)
         total += passing
         without_a_rule, blamed = _blame(plan, i, grads, cost)
         if without_a_rule and (note := _why_a_shard_map_is_closed(without_a_rule)):
@@ -174,7 +176,7 @@ def _report(call: Call, rule: Rule | None, recompute: bool, shards: Shards) -> R
         positions = max((block.positions for block in grads.info.blocks), default=None)
         rows.append(
             ReportRow(
-                path=call.params.paths[i],
+                path=whole_batch.params.paths[i],
                 shape=grads.info.shape,
                 method=grads.method,
                 positions=positions if cost.counted else None,
@@ -184,18 +186,17 @@ def _report(call: Call, rule: Rule | None, recompute: bool, shards: Shards) -> R
             )
         )
     return Report(
-        tuple(rows), call.microbatch, total, shards.examples * max(shards.parameters) > 1, tuple(notes)
+        tuple(rows), schedule.microbatch, total, shards.examples * max(shards.parameters) > 1, tuple(notes)
     )
 
 
-def _moments(call: Call, rule: Rule | None, recompute: bool) -> dict[Index, Any]:
+def _moments(plan: Plan, schedule: Schedule) -> dict[Index, Any]:
     """The blocks that are summed at once. Those with equal values are held together."""
-    plan = call.backward.plan
-    if recompute:
+    if schedule.way == "recompute":
         groups = [[(i, j)] for i, leaf in enumerate(plan.leaves) for j in range(len(leaf.blocks))]
     else:
-        groups = [group.blocks for group in by_layer.early_groups(rule, call)]
-    return {index: plan.loops_of(index) or number for number, group in enumerate(groups) for index in group}
+        groups = [group.blocks for group in schedule.early_groups]
+    return {index: plan.loops_of[index] or number for number, group in enumerate(groups) for index in group}
 
 
 def _blame(plan: Plan, leaf: int, grads: LeafGrads, cost: costs.LeafCost) -> tuple[Step | None, Step | None]:
@@ -205,7 +206,7 @@ def _blame(plan: Plan, leaf: int, grads: LeafGrads, cost: costs.LeafCost) -> tup
     if step is None and (grads.method == "chunked" or is_large_and_formed):
         step = next(filter(None, costs.derived_from(plan, leaf).values()), None)
     if step is None and is_large_and_formed and cost.counted:
-        sites = (source.site.step for each in plan.of_weights[leaf].blocks for source in each.sources)
+        sites = (use.site.step for each in plan.weights[leaf].blocks for use in each.uses)
         return None, next(sites, None)
     return step, step
 

@@ -57,7 +57,7 @@ def held_bytes(
             size = examples * _row_bytes(own) + _row_bytes(shared)
             if leaf.method == "direct":
                 size //= shards.parameters[i]
-            if (i, j) in moments and plan.loops_of((i, j)):
+            if (i, j) in moments and plan.loops_of[i, j]:
                 size //= prod(block.layout.shape[: block.loops])
             of_leaf[moments.get((i, j))] += size
         each.append(_peak(of_leaf))

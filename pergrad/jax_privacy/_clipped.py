@@ -17,7 +17,8 @@ from pergrad._core.trial import trial
 from pergrad._devices import sharding
 from pergrad._factors import repair
 from pergrad._inputs.arrays import is_key
-from pergrad._transforms.api import Stats, grad, grad_norms
+from pergrad._summing.stats import Stats
+from pergrad._transforms.api import grad, grad_norms
 from pergrad.jax_privacy._arguments import Arguments, as_tuple
 from pergrad.jax_privacy._rule import Clipping
 from pergrad.jax_privacy._transform import Variables, change_of_variables, unchanged, with_derivative_of

@@ -13,9 +13,9 @@ from jax.custom_batching import custom_vmap
 
 import pergrad
 from benchmarks import accelerator_workloads, workloads
-from pergrad._backward import run
+from pergrad._backward import reduce
 from pergrad._sharded import dissolve
-from pergrad._transforms import api
+from pergrad._summing import at_the_end, schedule
 from tests.models import every_method, in_type
 from tests.reference import normal, weight
 
@@ -81,15 +81,17 @@ def test_an_understated_sensitivity_is_caught():
 
 @pytest.mark.parametrize("where", ["norm", "sum"])
 def test_an_error_of_one_percent_in_a_small_parameter_is_caught(where, monkeypatch):
-    def wrong_norms(*args, right=run.measure, **options):
+    def wrong_norms(*args, right=reduce.measure, **options):
         return [
             x._replace(norm=1.01 * x.norm) if i == 0 else x for i, x in enumerate(right(*args, **options))
         ]
 
-    def wrong_sums(*args, right=api.totals):
+    def wrong_sums(*args, right=at_the_end.totals):
         return [1.01 * x if x.shape == (2,) else x for x in right(*args)]
 
-    monkeypatch.setattr(*((run, "measure", wrong_norms) if where == "norm" else (api, "totals", wrong_sums)))
+    monkeypatch.setattr(
+        *((reduce, "measure", wrong_norms) if where == "norm" else (at_the_end, "totals", wrong_sums))
+    )
     with pytest.raises(AssertionError, match=r"example 0 .*params\['tiny'\].*error of 1.00%"):
         pergrad.check(loss, RULE)(PARAMS, X)
 
@@ -165,9 +167,11 @@ def test_the_benchmarks_models_in_half_precision(name, dtype):
 def plant(monkeypatch, change):
     """Apply `change` to pergrad's sum for the first parameter."""
     monkeypatch.setattr(
-        api,
+        at_the_end,
         "totals",
-        lambda *args, right=api.totals: [change(x) if i == 0 else x for i, x in enumerate(right(*args))],
+        lambda *args, right=at_the_end.totals: [
+            change(x) if i == 0 else x for i, x in enumerate(right(*args))
+        ],
     )
 
 
@@ -209,14 +213,14 @@ def test_what_was_not_compared_is_not_said_to_agree():
 
 def test_each_parameter_is_judged_at_its_own_bound(monkeypatch):
     plant(monkeypatch, jnp.negative)
-    monkeypatch.setattr(api.by_layer, "early_groups", lambda *_: [])
+    monkeypatch.setattr(schedule, "early_groups", lambda *_: [])
     with pytest.raises(AssertionError, match=r"params\['tiny'\]"):
         pergrad.check(loss, pergrad.clip_per_layer({"tiny": 1e-14, "v": 100.0, "w": 100.0}))(PARAMS, X)
 
 
 @pytest.mark.slow
 def test_each_parameter_is_judged_at_its_own_precision(monkeypatch):
-    def wrong_norms(*args, right=run.measure, **options):
+    def wrong_norms(*args, right=reduce.measure, **options):
         first, *others = right(*args, **options)
         return [first._replace(norm=1.01 * first.norm), *others]
 
@@ -226,7 +230,7 @@ def test_each_parameter_is_judged_at_its_own_precision(monkeypatch):
             + jnp.sin(x.astype("bfloat16") @ p[1].astype("bfloat16")).astype("float32").sum()
         )
 
-    monkeypatch.setattr(run, "measure", wrong_norms)
+    monkeypatch.setattr(reduce, "measure", wrong_norms)
     with pytest.raises(AssertionError, match=r"params\[0\].*error of 1.00%"):
         pergrad.check(two_towers, RULE)([PARAMS["w"], PARAMS["w"][:, :8]], X)
 

@@ -15,7 +15,16 @@ import numpy as np
 from jax import lax
 
 from pergrad._backward.plan import Index, Plan
-from pergrad._backward.run import Given, PassOutput
+from pergrad._backward.reduce import Given
+from pergrad._backward.run import (
+    Pass,
+    PassOutput,
+    backpropagate,
+    leaf_grads,
+    leaf_sum,
+    reduce_the_rest,
+    seed_for,
+)
 from pergrad._core.numerics import common_dtype, real_dtype, whole_norm
 from pergrad._core.shared import Shared
 from pergrad._devices import sharding
@@ -24,9 +33,10 @@ from pergrad._factors.block import Terms
 from pergrad._factors.measure import measure
 from pergrad._factors.methods import Block
 from pergrad._gradients.leaf import totals
-from pergrad._privacy.coefficients import coefficients
+from pergrad._privacy.coefficients import coefficients, leaf_coefficients
 from pergrad._privacy.rules import Clip, ClipPerLayer, Group, Rule
-from pergrad._transforms.call import Call
+from pergrad._summing.retry import without_bad_examples
+from pergrad._summing.stats import Stats, stats_of
 
 
 class EarlyGroup(NamedTuple):
@@ -36,16 +46,17 @@ class EarlyGroup(NamedTuple):
     bound: jax.Array
 
 
-def early_groups(rule: Rule | None, call: Call) -> list[EarlyGroup]:
+def early_groups(pass_: Pass, rule: Rule | None) -> list[EarlyGroup]:
     """Those of the rule's groups that can be summed early. A leaf has all its blocks in them, or none."""
-    plan = call.backward.plan
+    plan = pass_.plan
+    if not isinstance(rule, ClipPerLayer):
+        return []
     # A bad example makes the pass run twice, and a norm of a parameter that is split needs a collective.
     has_effects = any(step.eqn.effects for step in plan.traced.original.walk())
-    is_split = sharding.varying_axes(call.params.leaves) != sharding.varying_axes(call.columns)
-    if not isinstance(rule, ClipPerLayer) or has_effects or is_split or len(call.weights) == 0:
+    if has_effects or sharding.varying_axes(pass_.params.leaves) != sharding.varying_axes(pass_.columns):
         return []
     norms = [np.zeros((0, leaf.stack.length) if leaf.stack else 0) for leaf in plan.leaves]
-    groups = rule.groups(call.params.like(norms))
+    groups = rule.groups(pass_.params.like(norms))
     if len(groups) == 1 and not jnp.ndim(groups[0].bound):
         return []
     return [early for group in groups for early in _split(group, plan)]
@@ -60,7 +71,7 @@ def _split(group: Group, plan: Plan) -> list[EarlyGroup]:
         return [] if has_loops or not blocks else [EarlyGroup(list(blocks), bound)]
     places, bounds = defaultdict(list), {}
     for index, block in blocks.items():
-        stack, loops = plan.leaves[index[0]].stack, plan.loops_of(index)
+        stack, loops = plan.leaves[index[0]].stack, plan.loops_of[index]
         if stack is None or len(loops) != block.loops:
             return []
         place = loops, tuple(stack.layers_of(block).ravel().tolist())
@@ -72,32 +83,44 @@ def _split(group: Group, plan: Plan) -> list[EarlyGroup]:
     return [EarlyGroup(indices, bounds[place]) for place, indices in places.items()]
 
 
-def summed_early(
-    call: Call, rule: Rule, groups: Sequence[EarlyGroup], columns: Sequence[jax.Array], weights: jax.Array
+def clipped_sum(
+    pass_: Pass, rule: Rule | None, groups: Sequence[EarlyGroup]
+) -> tuple[list[jax.Array], Stats]:
+    def attempt(example_weights: jax.Array) -> tuple[Any, jax.Array]:
+        sums, output = _one_pass(pass_._replace(example_weights=example_weights), rule, groups)
+        stats = stats_of(pass_.params, output)
+        is_bad = ~jnp.isfinite(whole_norm([x.norm_to_clip for x in output.grads]))
+        return (sums, stats), is_bad & (example_weights != 0)
+
+    return without_bad_examples(attempt, pass_.example_weights)
+
+
+def _one_pass(
+    pass_: Pass, rule: Rule | None, groups: Sequence[EarlyGroup]
 ) -> tuple[list[jax.Array], PassOutput]:
-    """The sums of one pass. They may hold parts of an example that turned out bad in a later layer."""
-    backward, leaves = call.backward, call.backward.plan.leaves
-    dtype = real_dtype(common_dtype(weights, *leaves))
+    """The sums may hold parts of an example that turned out bad in a later layer."""
+    leaves, example_weights = pass_.plan.leaves, pass_.example_weights
+    dtype = real_dtype(common_dtype(example_weights, *leaves))
     given = {}
     for group in groups:
         i, j = group.blocks[0]
-        in_each_step = leaves[i].for_block(leaves[i].blocks[j], weights)
+        in_each_step = leaves[i].for_block(leaves[i].blocks[j], example_weights)
         given[i, j] = in_each_step, jnp.zeros_like(in_each_step, dtype) + group.bound.astype(dtype)[None]
-    # Without this the compiler could move all that ignores the weights out of a loop around the pass.
-    columns, given = lax.optimization_barrier((columns, given))
+    # The NaN retry runs this pass in a while_loop. The barrier stops XLA from hoisting the work that does not
+    # depend on the example weights.
+    columns, given = lax.optimization_barrier((pass_.columns, given))
+    pass_ = pass_._replace(columns=columns)
 
-    loss, aux, results = backward.run(columns, partial(_clip_and_sum, [x.blocks for x in groups]), given)
-    grads = backward.leaf_grads({index: measured for index, (measured, _) in results.items()}, loss, weights)
+    reduction = partial(_clip_and_sum, [x.blocks for x in groups])
+    loss, aux, (emitted,) = backpropagate(pass_, reduction, [seed_for(pass_, given)])
+    results = reduce_the_rest(pass_, reduction, given, emitted)
+    grads = leaf_grads(pass_, {index: measured for index, (measured, _) in results.items()}, loss)
     early = {index: summed for index, (_, summed) in results.items() if summed is not None}
-    sums = {i: backward.assembled(i, early) for i, j in early if j == 0}
+    sums = {i: leaf_sum(pass_.plan, i, early) for i, j in early if j == 0}
     if late := [i for i in range(len(leaves)) if i not in sums]:
-        each = coefficients(rule, call.params.like([x.norm_to_clip for x in grads]), weights)
+        each = leaf_coefficients(rule, pass_.params, grads, example_weights)
         sums.update(zip(late, totals([grads[i] for i in late], [each[i] for i in late]), strict=True))
     return [sums[i] for i in range(len(leaves))], PassOutput(loss, aux, grads)
-
-
-def bad_examples(output: PassOutput) -> jax.Array:
-    return ~jnp.isfinite(whole_norm([x.norm_to_clip for x in output.grads]))
 
 
 def _clip_and_sum(
@@ -124,9 +147,9 @@ def _together(
     grads = dict(zip(indices, measured, strict=True))
     factors = {}
     for group in groups:
-        weights, bound = given[group[0]]
+        example_weights, bound = given[group[0]]
         norm = whole_norm([grads[index].norm_to_clip for index in group])
-        factors.update(dict.fromkeys(group, coefficients(Clip(bound), norm, weights)[0]))
+        factors.update(dict.fromkeys(group, coefficients(Clip(bound), norm, example_weights)[0]))
     sums = total.totals(
         [blocks[index] for index in factors], [grads[index] for index in factors], list(factors.values())
     )

@@ -5,7 +5,7 @@ allow one coefficient per example, would let it underflow in half precision, and
 custom backward rules, which need not be linear.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,69 +14,72 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import primitives
 
+from pergrad._backward import run
 from pergrad._backward.plan import Index
 from pergrad._backward.probes import result_types, zeros
-from pergrad._backward.run import Backward, Emitted, Given, PassOutput, Seed, seed_for
+from pergrad._backward.reduce import Given, to_norms
+from pergrad._backward.run import Emitted, Pass, PassOutput, Seed
 from pergrad._core.numerics import common_dtype, real_dtype, shrink
 from pergrad._core.shared import Shared
 from pergrad._factors.block import Terms
 from pergrad._factors.measure import measure
 from pergrad._factors.methods import Block
 from pergrad._factors.total import totals
-from pergrad._gradients.leaf import LeafGrads
+from pergrad._privacy.coefficients import leaf_coefficients
+from pergrad._privacy.rules import Rule
+from pergrad._summing.stats import Stats, stats_of
 from pergrad._tracing.obstacles import is_unusual
 from pergrad._tracing.program import Step, evaluate, from_jaxpr, needed_for, read_by, split_by
 
+_NORMS, _SUMS = range(2)
+"""The places of the two results of `_norms_and_sums`."""
 
-def in_two_passes(
-    backward: Backward,
-    columns: Sequence[jax.Array],
-    weights: jax.Array,
-    coefficients_for: Callable[[Sequence[LeafGrads]], Sequence[jax.Array]],
-) -> tuple[list[jax.Array], PassOutput]:
-    """`Σ_j c_j g_j` for each parameter, and the first pass's results, which have norms but no terms."""
-    leaves = backward.plan.leaves
-    dtype = real_dtype(common_dtype(weights, *leaves))
+
+def clipped_sum(pass_: Pass, rule: Rule | None) -> tuple[list[jax.Array], Stats]:
+    leaves, example_weights = pass_.plan.leaves, pass_.example_weights
+    dtype = real_dtype(common_dtype(example_weights, *leaves))
     blank = {}
     for i, leaf in enumerate(leaves):
         for j, block in enumerate(leaf.blocks):
-            blank[i, j] = (leaf.for_block(block, jnp.zeros_like(weights, dtype)),) * 2
+            blank[i, j] = (leaf.for_block(block, jnp.zeros_like(example_weights, dtype)),) * 2
 
-    (loss, aux, emitted), backpropagate_again = _first_pass(backward, columns, seed_for(columns, blank))
-    norms = backward.finish(columns, _norms, {}, _part(emitted, 0))
-    grads = backward.leaf_grads(norms, loss, weights)
+    (loss, aux, emitted), backpropagate_again = _first_pass(pass_, run.seed_for(pass_, blank))
+    norms = run.reduce_the_rest(pass_, _norms, {}, _part(emitted, _NORMS))
+    grads = run.leaf_grads(pass_, norms, loss)
+    coefficients = leaf_coefficients(rule, pass_.params, grads, example_weights)
     given = {}
-    for i, (leaf, c) in enumerate(zip(leaves, coefficients_for(grads), strict=True)):
+    for i, (leaf, c) in enumerate(zip(leaves, coefficients, strict=True)):
         for j, block in enumerate(leaf.blocks):
             given[i, j] = leaf.for_block(block, c).astype(dtype), norms[i, j].norm_to_clip.astype(dtype)
 
     @jax.jit
     def second_pass() -> dict[Index, Shared]:
-        return backward.finish(columns, _sums, given, _part(backpropagate_again(seed_for(columns, given)), 1))
+        emitted = backpropagate_again(run.seed_for(pass_, given))
+        return run.reduce_the_rest(pass_, _sums, given, _part(emitted, _SUMS))
 
     # The branch is always taken. Without it XLA would merge the passes and keep the first one's
     # factors, and even behind a barrier it would allocate the second one's buffers at the start.
     sums = jax.lax.cond(jnp.any(grads[0].norm < 0), partial(zeros, result_types(second_pass)), second_pass)
-    return [backward.assembled(i, sums) for i in range(len(leaves))], PassOutput(loss, aux, grads)
+    summed = [run.leaf_sum(pass_.plan, i, sums) for i in range(len(leaves))]
+    return summed, stats_of(pass_.params, PassOutput(loss, aux, grads))
 
 
-def _first_pass(
-    backward: Backward, columns: Sequence[jax.Array], seed: Seed
-) -> tuple[tuple[jax.Array, Any, Emitted], Callable[[Seed], Emitted]]:
+def _first_pass(pass_: Pass, seed: Seed) -> tuple[tuple[jax.Array, Any, Emitted], Callable[[Seed], Emitted]]:
     """The results for `seed`, and a function that backpropagates from another."""
 
-    def from_seeds(*seeds: Seed) -> tuple[jax.Array, Any, list[Emitted]]:
-        return backward.backpropagate(columns, _norms_and_sums, seeds)
-
-    if backward.plan.traced.obstacle is not None:  # The examples run in a loop, which keeps no forward pass.
-        loss, aux, (emitted,) = from_seeds(seed)
-        return (loss, aux, emitted), lambda later: from_seeds(later)[2][0]
+    def from_the_start(later: Seed) -> Emitted:
+        _, _, (emitted,) = run.backpropagate(pass_, _norms_and_sums, [later])
+        return emitted
 
     def both(later: Seed) -> Any:
-        loss, aux, (first, second) = from_seeds(seed, later)
+        loss, aux, (first, second) = run.backpropagate(pass_, _norms_and_sums, [seed, later])
         return (loss, aux, first), second
 
-    return _in_two_stages(both, seed)
+    if pass_.plan.traced.obstacle is None:
+        return _in_two_stages(both, seed)
+    # The examples run in a loop, which keeps no forward pass.
+    loss, aux, (emitted,) = run.backpropagate(pass_, _norms_and_sums, [seed])
+    return (loss, aux, emitted), from_the_start
 
 
 def _in_two_stages(function: Callable[[Any], tuple[Any, Any]], like: Any) -> tuple[Any, Callable[[Any], Any]]:
@@ -112,12 +115,11 @@ def _norms_and_sums(
 
 
 def _part(emitted: Emitted, which: int) -> Emitted:
-    return emitted._replace(of_stacks={index: both[which] for index, both in emitted.of_stacks.items()})
+    return emitted._replace(of_scans={index: both[which] for index, both in emitted.of_scans.items()})
 
 
 def _norms(blocks: Mapping[Index, Block], terms: Mapping[Index, Terms], given: Given) -> dict[Index, Any]:
-    measured = measure(list(blocks.values()), list(terms.values()))
-    return {index: x._replace(terms=()) for index, x in zip(terms, measured, strict=True)}
+    return {index: x._replace(terms=()) for index, x in to_norms(blocks, terms, given).items()}
 
 
 def _sums(blocks: Mapping[Index, Block], terms: Mapping[Index, Terms], given: Given) -> dict[Index, Any]:

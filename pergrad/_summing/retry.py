@@ -12,21 +12,25 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from pergrad._backward.probes import zeros
-from pergrad._core import compat
+from pergrad._core import compat, operands
 
 ONCE = "pergrad_once"
 """Names the loop in a compiled program, for a tool that has to know how often it runs."""
 
 
-def without_bad_examples(one_pass: Callable[[jax.Array], tuple[Any, jax.Array]], weights: jax.Array) -> Any:
-    """The results of `one_pass(weights) -> (results, bad [m])`, with weight 0 for the bad examples."""
-    closed, shapes = jax.make_jaxpr(one_pass, return_shape=True)(weights)
+def without_bad_examples(
+    one_pass: Callable[[jax.Array], tuple[Any, jax.Array]], example_weights: jax.Array
+) -> Any:
+    """The results of `one_pass(example_weights) -> (results, bad [m])`, with the bad examples dropped."""
+    closed, shapes = jax.make_jaxpr(one_pass, return_shape=True)(example_weights)
     jaxpr, constants = compat.open_jaxpr(closed)
     tree = jax.tree.structure(shapes)
 
     def run(arrays: Sequence[Any], keep: jax.Array) -> Any:
-        *constants, weights = arrays
-        return jax.tree.unflatten(tree, compat.evaluate(jaxpr, constants, [jnp.where(keep, weights, 0)]))
+        *constants, example_weights = arrays
+        return jax.tree.unflatten(
+            tree, compat.evaluate(jaxpr, constants, [jnp.where(keep, example_weights, 0)])
+        )
 
     def until_none_is_bad(arrays: Sequence[Any]) -> tuple[jax.Array, Any]:
         def attempt(state: Any) -> Any:
@@ -49,10 +53,11 @@ def without_bad_examples(one_pass: Callable[[jax.Array], tuple[Any, jax.Array]],
         keep, _ = until_none_is_bad(lax.stop_gradient(arrays))
         moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
 
-        def last_attempt(changed: dict[int, Any]) -> Any:
-            return run([changed.get(i, x) for i, x in enumerate(arrays)], keep)[0]
+        def last_attempt(arrays: Sequence[Any]) -> Any:
+            results, _ = run(arrays, keep)
+            return results
 
-        return jax.jvp(last_attempt, ({i: arrays[i] for i in moving},), (moving,))
+        return operands.jvp(last_attempt, arrays, moving)
 
     results_of.defjvp(derivative, symbolic_zeros=True)
-    return results_of(*constants, weights)
+    return results_of(*constants, example_weights)

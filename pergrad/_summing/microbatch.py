@@ -1,6 +1,6 @@
 """Work through a batch a few examples at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,25 +8,24 @@ import jax.numpy as jnp
 from jax import lax
 
 from pergrad._backward.probes import result_types, zeros
+from pergrad._backward.run import Pass
 from pergrad._devices import sharding
 
-Pass = Callable[[Sequence[jax.Array], jax.Array], tuple[Any, Any]]
-"""`(columns, weights) -> (arrays to add up, arrays with one row per example)`."""
 
+def in_microbatches(run: Callable[[Pass], tuple[Any, Any]], whole_batch: Pass, size: int) -> tuple[Any, Any]:
+    """`run(whole_batch)`, with at most `size` examples at a time.
 
-def in_microbatches(
-    run: Pass, columns: Sequence[jax.Array], weights: jax.Array, size: int
-) -> tuple[Any, Any]:
-    """`run` on the whole batch, with at most `size` examples at a time.
+    `run` gives a tree of arrays to add up, and a tree of arrays with a row for each example.
 
     Microbatch k of n holds the examples k, k + n, k + 2n, ... So each takes the same number from
     every device of a data-parallel batch, and no example moves.
     """
-    m = len(weights)
+    columns, example_weights = whole_batch.columns, whole_batch.example_weights
+    m = len(example_weights)
     if size >= m:
-        return run(columns, weights)
-    examples = sharding.example_spec(weights)
-    size = sharding.fit(size, weights)
+        return run(whole_batch)
+    examples = sharding.example_spec(example_weights)
+    size = sharding.fit(size, example_weights)
     count = -(-m // size)
 
     def take(k: jax.Array, x: jax.Array) -> jax.Array:
@@ -39,7 +38,7 @@ def in_microbatches(
         padded = sharding.automatic(
             lambda k, w: jnp.where(k + count * jnp.arange(size) < m, take(k, w), 0), examples
         )
-        return run(taken, padded(k, weights))
+        return run(whole_batch._replace(columns=taken, example_weights=padded(k, example_weights)))
 
     # One trace serves for the types of the sums and for the loop.
     microbatch = jax.jit(microbatch)

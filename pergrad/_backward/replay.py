@@ -81,6 +81,7 @@ class Replay:
                 self._weight_taps[each.value] = number, each
             for loop in each.stacked_by:
                 self._stacked[loop].append(number)
+        # What this pass differentiates, since a cotangent is read before it.
         self._after_an_end = flow.learned(traced.program, self._ends_of_backward_pass(plan))
 
     def _ends_of_backward_pass(self, plan: Plan) -> list[Value]:

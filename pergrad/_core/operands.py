@@ -61,3 +61,18 @@ def with_own_passes(
     function = jax.custom_vjp(lambda *values: own_forward(list(values), []))
     function.defvjp(forward_rule, backward_rule, symbolic_zeros=True)
     return list(function(*operands))
+
+
+def perturbed_only_with(result: jax.Array, operands: Sequence[jax.Array]) -> jax.Array:
+    """`result`, with no tangent unless one of `operands` has one. A `custom_vjp` always gives one."""
+
+    def derivative(primals: Any, tangents: Any) -> Any:
+        own, *others = tangents
+        is_reached = not all(isinstance(x, SymbolicZero) for x in others)
+        return identity(*primals), own if is_reached else SymbolicZero(
+            jax.typeof(primals[0]).to_tangent_aval()
+        )
+
+    identity = jax.custom_jvp(lambda result, *operands: result)
+    identity.defjvp(derivative, symbolic_zeros=True)
+    return identity(result, *operands)

@@ -76,7 +76,8 @@ def _is_plain(region: Region, step: Step) -> bool:
         return False
     if step.primitive.name in (*_TYPE_ONLY, *_REDUCTIONS):
         return True
-    if step.primitive is primitives.custom_jvp_call_p:
+    # A rule with `symbolic_zeros` may do something else for other perturbed operands.
+    if step.primitive is primitives.custom_jvp_call_p and not step.params.get("symbolic_zeros"):
         return not any(talks_over(step.eqn, [axis]) for axis in region.manual_axes)
     return not (step.bodies or is_unusual(step))
 

@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from pergrad._core import compat, intercept
-from pergrad._core.operands import ByPlace, forward, pull_back, with_own_passes
+from pergrad._core.operands import ByPlace, forward, perturbed_only_with, pull_back, with_own_passes
 from pergrad._core.trial import trial
 from pergrad._devices import meshes, sharding
 from pergrad._sharded.region import Region, talks_over
@@ -24,8 +24,13 @@ from pergrad._sharded.region import Region, talks_over
 
 def on_devices(region: Region, operands: Sequence[Any]) -> list[jax.Array]:
     """The region's results for one example."""
-    results, cotangents = partial(_mapped, region, cotangents=None), partial(_mapped, region)
-    return with_own_passes(results, cotangents, list(map(jnp.asarray, operands)))
+    arrays = list(map(jnp.asarray, operands))
+    results = with_own_passes(partial(_mapped, region, cotangents=None), partial(_mapped, region), arrays)
+    reaches = {i: region.results_reached_from(i) for i, x in enumerate(region.body.inputs) if x.is_float}
+    for k, value in enumerate(region.body.outputs):
+        if value.is_float and len(behind := [arrays[i] for i in reaches if k in reaches[i]]) < len(reaches):
+            results[k] = perturbed_only_with(results[k], behind)
+    return results
 
 
 def _mapped(region: Region, values: list[Any], moving: list[int], cotangents: ByPlace | None) -> Any:
@@ -36,14 +41,14 @@ def _mapped(region: Region, values: list[Any], moving: list[int], cotangents: By
         return _on_its_mesh(region, None, values, moving, cotangents)
 
     def many(m: int, is_batched: Any, values: Sequence[Any], cotangents: Any) -> Any:
-        def with_rows(batched: bool, x: jax.Array) -> jax.Array:
+        def as_rows(batched: bool, x: jax.Array) -> jax.Array:
             return x if batched else lax.broadcast(x, (m,))
 
         rows = {}
         for i, x in enumerate(values):
             if is_batched[0][i] or i in moving or region.batch_dims[i] is not None:
-                rows[i] = with_rows(is_batched[0][i], x)
-        cotangents = jax.tree.map(with_rows, is_batched[1], cotangents)
+                rows[i] = as_rows(is_batched[0][i], x)
+        cotangents = jax.tree.map(as_rows, is_batched[1], cotangents)
 
         def filled(rows: dict[int, Any]) -> list[Any]:
             return [rows.get(i, x) for i, x in enumerate(values)]

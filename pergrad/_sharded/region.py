@@ -63,7 +63,14 @@ class Region:
 
     def pinned(self, moving: Iterable[int]) -> "Region":
         """With its custom rules told, once and for all, that the operands `moving` are differentiated."""
-        return replace(self, eqn=perturbed.pinned(self.eqn, self.body, [self.body.inputs[i] for i in moving]))
+        body = from_jaxpr(self.eqn.params["jaxpr"])
+        return replace(self, eqn=perturbed.pinned(self.eqn, body, [body.inputs[i] for i in moving]))
+
+    def results_reached_from(self, operand: int) -> set[int]:
+        """The places of the results that have a derivative in one operand."""
+        body = from_jaxpr(self.eqn.params["jaxpr"])
+        reached = perturbed.learned(body, [body.inputs[operand]])
+        return {i for i, value in enumerate(body.outputs) if value in reached}
 
     def trace_inside(self, function: Callable[..., Any], *types: Any) -> Any:
         """A jaxpr of `function`, as if the body called it."""

@@ -55,21 +55,30 @@ def mark_unused_weights(program: Body, learned: set[flow.Node], on_example: set[
     if not any(step.primitive is primitives.custom_vjp_call_p for step in program.walk()):
         return
     weights = learned - on_example
-    unused: dict[Step, set[Value]] = {}
-    behind_a_rule: set[flow.Node] = set()  # Such a rule may make something of a cotangent of zeros.
-    for step in filter(opaque.may_hold_a_rule, program.walk()):
-        places = [i for i, value in enumerate(step.operands) if value in learned and value.is_float]
-        has_weights = step.primitive is primitives.custom_vjp_call_p and not weights.isdisjoint(step.operands)
-        if has_weights and places and (derivative := derivative_of(step, places)) is not None:
-            zeros, pairs = zeros_in(derivative), zip(places, derivative.outputs, strict=True)
-            used = {step.operands[i] for i, z in pairs if z not in zeros}
-            unused[step] = {value for value in step.operands if value in weights} - used
-        has_an_effect = learned.intersection(step.operands) - unused.get(step, set())
+    unused = {
+        step: _given_zeros(step, learned, weights) for step in program.walk() if opaque.may_hold_a_rule(step)
+    }
+    # A rule before the weight, such as `lambda w, z: z + w`, makes something of a cotangent of zeros.
+    of_rules: list[Value] = []
+    for step, values in unused.items():
+        gives_a_gradient = learned.intersection(step.operands) - values
         is_linear = step.primitive is primitives.custom_jvp_call_p
-        if has_an_effect and not is_linear and not weights.isdisjoint(step.outputs):
-            behind_a_rule |= flow.learned(program, step.outputs)
+        if gives_a_gradient and not is_linear and not weights.isdisjoint(step.outputs):
+            of_rules += step.outputs
+    behind_a_rule = flow.learned(program, of_rules)
     for step, values in unused.items():
         step.no_gradient = frozenset(values - behind_a_rule)
+
+
+def _given_zeros(step: Step, learned: set[flow.Node], weights: set[flow.Node]) -> set[Value]:
+    """Those of `weights` to which the backward rule of a `custom_vjp` gives plain zeros."""
+    places = [i for i, value in enumerate(step.operands) if value in learned and value.is_float]
+    has_weights = step.primitive is primitives.custom_vjp_call_p and not weights.isdisjoint(step.operands)
+    if not (has_weights and places) or (derivative := derivative_of(step, places)) is None:
+        return set()
+    zeros, pairs = zeros_in(derivative), zip(places, derivative.outputs, strict=True)
+    used = {step.operands[i] for i, z in pairs if z not in zeros}
+    return {value for value in step.operands if value in weights} - used
 
 
 def backward_product(step: Step, weight: int) -> Formula | None:

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import lax
 
+from pergrad._tracing import kinds
 from pergrad._tracing.program import Body, Step, Value
 
 Node = Value | Step | None
@@ -53,8 +53,8 @@ def learned(program: Body, leaves: Iterable[Value]) -> set[Node]:
 
 def _has_gradient(node: Node) -> bool:
     if isinstance(node, Step):
-        return node.primitive is not lax.stop_gradient_p
-    return node is None or not node.is_array or bool(jnp.issubdtype(node.aval.dtype, jnp.inexact))
+        return node.primitive not in kinds.NO_DERIVATIVE
+    return node is None or not node.is_array or (node.is_float and not node.no_derivative)
 
 
 def _edges(program: Body) -> Iterator[tuple[Node, Node]]:

@@ -12,7 +12,7 @@ from pergrad._core import compat
 from pergrad._core.layout import axis_of, contiguous
 from pergrad._core.numerics import common_dtype, wide_dtype
 from pergrad._core.uses import Use
-from pergrad._tracing import custom, experts, flow
+from pergrad._tracing import custom, experts, flow, kinds
 from pergrad._tracing.indices import Indices
 from pergrad._tracing.loss import Traced
 from pergrad._tracing.program import CUSTOM_CALLS, Body, Loops, Step, Value, lengths_of
@@ -154,7 +154,7 @@ class _Follower:
                 self.scan(step, loops)
             elif step.bodies:
                 self.branches(step, loops)
-            elif step in self.backpropagated and step.primitive is not lax.stop_gradient_p:
+            elif step in self.backpropagated and step.primitive not in kinds.NO_DERIVATIVE:
                 self.primitive(step, loops)
 
     def primitive(self, step: Step, loops: Loops) -> None:

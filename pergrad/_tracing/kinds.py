@@ -1,4 +1,4 @@
-"""The kinds of primitive that several analyses ask about. A primitive that is missing here is distrusted."""
+"""The kinds of primitive that several analyses ask about."""
 
 from jax import lax
 
@@ -9,6 +9,9 @@ LAYERS = {lax.dot_general_p, lax.conv_general_dilated_p, lax.gather_p}
 
 ELEMENTWISE = {lax.add_p, lax.sub_p, lax.mul_p, lax.div_p}
 """A bias or a gain meets an activation."""
+
+NO_DERIVATIVE = {lax.stop_gradient_p, lax.sign_p, lax.floor_p, lax.ceil_p, lax.round_p}
+"""JAX gives their results no tangent at all, so a custom rule after one is not even run."""
 
 REARRANGING = {
     lax.neg_p, lax.transpose_p, lax.reshape_p, lax.squeeze_p, lax.broadcast_in_dim_p, lax.reduce_sum_p,

@@ -117,7 +117,7 @@ class Loss:
         if self.keep_batch_dim and not batch.doubts:
             batch_axes = self._check_mixing(params, batch, values)
         leaves, inputs = program.inputs[:count], program.inputs[count:]
-        on_params, on_example = flow.learned(program, leaves), flow.downstream(program, inputs)
+        on_params, on_example = perturbed.learned(program, leaves), flow.downstream(program, inputs)
         perturbed.pin(program, on_params)
         custom.mark_unused_weights(program, on_params, on_example)
         reaches_loss = flow.reached_by_cotangent(program, program.outputs[0])

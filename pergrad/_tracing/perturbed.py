@@ -1,6 +1,7 @@
-"""Tell a `custom_vjp` with `symbolic_zeros` the same thing each time that it is differentiated.
+"""Differentiate each custom rule in the operands that `jax.grad` would. JAX calls those perturbed.
 
-Its forward rule learns which operands are perturbed, and what it saves may depend on that. JAX traces the
+A rule runs only if an operand is perturbed, and its value may differ from the function's. A `custom_vjp` with
+`symbolic_zeros` also learns which operands are, and what it saves may depend on that. JAX traces the forward
 rule once for each such pattern, but the backward rule unpacks what was saved as if for the newest pattern.
 pergrad differentiates a step several times, with respect to different operands, and would then get wrong
 gradients. So the rule is always told of all the operands that `jax.grad` of the loss would perturb.
@@ -18,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params  # ty
 
 from pergrad._core import compat
 from pergrad._tracing import flow, opaque
-from pergrad._tracing.program import CUSTOM_CALLS, Body, Value
+from pergrad._tracing.program import CUSTOM_CALLS, Body, Step, Value
 
 Perturbed = dict[int, set[int]]
 """From the `id` of a forward rule to the places of its perturbed operands."""
@@ -31,6 +32,30 @@ def has_rules(jaxpr: Any) -> bool:
     )
 
 
+def learned(program: Body, moving: Sequence[Value]) -> set[flow.Node]:
+    """`flow.learned`, after marking the results of closed steps that no derivative reaches."""
+    while True:
+        reached = flow.learned(program, moving)
+        steps = (step for step in program.walk() if step in reached)
+        if not (unreached := [x for step in steps for x in _not_reached(step, reached) if x in reached]):
+            return reached
+        for value in unreached:
+            value.no_derivative = True
+
+
+def _not_reached(step: Step, outside: set[flow.Node]) -> list[Value]:
+    """Only a step whose jaxprs get known operands can be shown to have any."""
+    hidden, results = opaque.hidden_in(step), dict(enumerate(step.outputs))
+    if not hidden or not all(value.is_array for value in step.operands):
+        return []
+    for inner, operands in hidden:
+        if operands is None:
+            return []
+        inside = learned(inner, [x for x, y in zip(inner.inputs, operands, strict=True) if y in outside])
+        results = {i: value for i, value in results.items() if inner.outputs[i] not in inside}
+    return list(results.values())
+
+
 def pin(program: Body, on_params: set[flow.Node]) -> None:
     if perturbed := _patterns(program, on_params, {}):
         for step in program.walk():
@@ -39,22 +64,22 @@ def pin(program: Body, on_params: set[flow.Node]) -> None:
 
 def pinned(eqn: JaxprEqn, program: Body, moving: Sequence[Value]) -> JaxprEqn:
     """`eqn`, whose jaxpr is `program`, for when the inputs `moving` are differentiated."""
-    perturbed = _patterns(program, flow.learned(program, moving), {})
+    perturbed = _patterns(program, learned(program, moving), {})
     return _rewrite_equation(perturbed, eqn) if perturbed else eqn
 
 
-def _patterns(program: Body, learned: set[flow.Node], perturbed: Perturbed) -> Perturbed:
+def _patterns(program: Body, reached: set[flow.Node], perturbed: Perturbed) -> Perturbed:
     """Add those of `program`'s rules to `perturbed`. The calls of one jitted function share a rule."""
     for step in filter(opaque.may_hold_a_rule, program.walk()):
         if (rule := compat.forward_rule_with_zeros(step.params)) is not None:
             operands = step.operands[step.params["num_consts"] :]
-            perturbed.setdefault(id(rule), set()).update(i for i, x in enumerate(operands) if x in learned)
-        elif step.primitive not in CUSTOM_CALLS and step in learned:
+            perturbed.setdefault(id(rule), set()).update(i for i, x in enumerate(operands) if x in reached)
+        elif step.primitive not in CUSTOM_CALLS and step in reached:
             for inner, operands_of_inner in opaque.hidden_in(step):
                 inputs = [x for x in inner.inputs if x.is_float]
                 if operands_of_inner is not None:
-                    inputs = [x for x, y in zip(inner.inputs, operands_of_inner, strict=True) if y in learned]
-                _patterns(inner, flow.learned(inner, inputs), perturbed)
+                    inputs = [x for x, y in zip(inner.inputs, operands_of_inner, strict=True) if y in reached]
+                _patterns(inner, learned(inner, inputs), perturbed)
     return perturbed
 
 

@@ -21,10 +21,17 @@ from pergrad._core.messages import is_library
 
 @dataclass(eq=False)
 class Value:
-    """An array in the program. `constant` holds it if it is a literal or was closed over."""
+    """An array in the program.
+
+    Attributes:
+      aval: its type.
+      constant: the array, if it is a literal or was closed over.
+      no_derivative: it comes of a closed step, and not from the operands that depend on the parameters.
+    """
 
     aval: Any
     constant: Any = None
+    no_derivative: bool = False
 
     @property
     def shape(self) -> Shape:

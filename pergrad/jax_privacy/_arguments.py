@@ -40,13 +40,15 @@ class Arguments:
         chosen = jax.tree.map(jnp.asarray, tuple(self.args[i] for i in as_tuple(self.argnums)))
         return chosen[0] if isinstance(self.argnums, int) else chosen
 
-    def with_params_on_each_device(self) -> "Arguments":
-        """Inside `shard_map`, JAX would sum a replicated parameter's gradient over the devices' examples."""
-        arrays = filter(
-            _is_jax_array, jax.tree.leaves(([self.args[i] for i in self.batch_argnums], self.kwargs))
-        )
+    def with_params_on_each_device(self, is_padding_example: Any) -> "Arguments":
+        """Inside `shard_map`, JAX would sum a replicated parameter's gradient over the devices' examples.
+
+        So the parameters and the batch are made to vary wherever any other argument does.
+        """
+        others = [x for i, x in enumerate(self.args) if i not in as_tuple(self.argnums)]
+        arrays = filter(_is_jax_array, jax.tree.leaves((others, self.kwargs, is_padding_example)))
         args, devices = list(self.args), sharding.varying_axes(list(arrays))
-        for i in as_tuple(self.argnums) if devices else ():
+        for i in (*as_tuple(self.argnums), *self.batch_argnums) if devices else ():
             args[i] = jax.tree.map(lambda x: sharding.vary(jnp.asarray(x), devices), args[i])
         return replace(self, args=args)
 

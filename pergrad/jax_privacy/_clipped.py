@@ -59,7 +59,7 @@ class ClippedGrad:
         size = call.size()
         if size is None or not _is_differentiable(call.params()):
             return by_jax_privacy()  # It raises the error that its users know.
-        call = call.with_params_on_each_device()
+        call = call.with_params_on_each_device(is_padding_example)
         examples = call.examples(size)
         is_real = jnp.ones(size, bool) if is_padding_example is None else jnp.logical_not(is_padding_example)
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from pergrad._core.trial import trial
 from pergrad._derived.linearity import is_linear_in
 from pergrad._tracing.program import from_jaxpr
 
@@ -42,7 +43,11 @@ def change_of_variables(transform: Callable[[Any], Any], params: Any) -> Variabl
         # The offsets should be zero, but the transpose of a masked division makes them 0 / 0.
         return jax.tree.map(with_derivative_of, params, jax.tree.map(jnp.add, params, offsets))
 
-    return Variables(jax.tree.map(jnp.zeros_like, transform(params)), to_params, False)
+    point = jax.tree.map(jnp.zeros_like, transform(params))
+    # JAX cannot transpose every linear step, such as setting elements whose indices may repeat.
+    if trial(jax.make_jaxpr(to_params), jax.tree.leaves(point)) is None:
+        return None
+    return Variables(point, to_params, False)
 
 
 @jax.custom_jvp

@@ -128,6 +128,7 @@ NOT_LINEAR = {
     "squared": lambda x: x * x,
     "padded with ones": lambda x: jnp.pad(x, 1, constant_values=1),
     "after ones": lambda x: jnp.concatenate([jnp.ones_like(x), x]),
+    "set twice": lambda x: x.at[np.array([0, 0])].set(x[:2]),
     "beside integers": lambda x: (x, jnp.zeros(2, int)),
 }
 
@@ -270,6 +271,21 @@ def test_inside_a_shard_map_each_device_clips_its_own_examples(bad):
         out_specs=jax.P(),
     )
     assert_close(jax.jit(mapped)(PARAMS, x), jax_privacy.clipped_grad(loss_fn, **options)(PARAMS, x))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", [lambda g: g, lambda g: g[1:]])
+def test_devices_that_differ_only_in_their_padding(transform):
+    mesh = jax.make_mesh((2,), ("data",), (jax.sharding.AxisType.Auto,))
+    x, padding = jnp.array([[np.nan, 0.1, 0], [np.nan, 0, 0.2]]), np.array([[False, True], [True, False]])
+    options = dict(l2_clip_norm=1.0, pre_clipping_transform=transform)
+    ours, theirs = (
+        partial(module.clipped_grad(lambda w, x: (x * w).sum(), **options), jnp.zeros(3), x)
+        for module in (pergrad.jax_privacy, jax_privacy)
+    )
+    specs = dict(mesh=mesh, in_specs=jax.P("data"), out_specs=jax.P("data"))
+    each = jax.jit(jax.shard_map(lambda own: ours(is_padding_example=own[0])[None], **specs))(padding)
+    assert_close(each, np.stack([theirs(is_padding_example=own) for own in padding]))
 
 
 def test_nan_safe_on_an_explicit_mesh():

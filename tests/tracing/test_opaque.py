@@ -123,9 +123,49 @@ def test_explain_names_the_step_that_keeps_a_shard_map_closed(batch):
     assert re.search(r"shard_map at \S*test_opaque.py.*holds \w+ at \S*test_opaque.py", note)
 
 
+hard = jax.custom_jvp(lambda z: (z > 0).astype(z.dtype))
+hard.defjvp(lambda primals, tangents: jax.jvp(jax.nn.sigmoid, primals, tangents))
+
+
+@pytest.mark.parametrize("flat", [jnp.round, jnp.sign, jnp.floor, jnp.ceil, mapped(lax.stop_gradient)])
+def test_a_rule_does_not_run_after_a_step_without_a_derivative(flat):
+    agrees(lambda w, x: jnp.sin((x * hard(flat(w[0]))) @ w).sum(), W)
+
+
+def test_a_rule_does_not_run_on_a_result_of_the_data_alone():
+    def loss(double, w, x):
+        z, data = double(x @ w, x)
+        return jnp.sin(z * hard(data)).sum()
+
+    def double(a, b):
+        return 2 * a, 2 * b
+
+    sharded = partial(loss, mapped(double, P("data"), P("data")))
+    agrees(sharded, W, plain=partial(loss, double))
+
+
+def test_a_rule_that_reads_what_is_perturbed_is_not_dissolved():
+    def derivative(primals, tangents):
+        is_alone = isinstance(tangents[1], jax.custom_derivatives.SymbolicZero)
+        return product(*primals), tangents[0] * primals[1] * (1 if is_alone else 2)
+
+    product = jax.custom_jvp(lambda a, b: a * b)
+    product.defjvp(derivative, symbolic_zeros=True)
+    specs = (P(), P(None, "model")), P(None, None, "model")
+    layer = mapped(lambda x, w: product(x @ w, x[..., :4]), *specs, check_vma=False)
+    agrees(lambda w, x: jnp.sin(layer(x, w)).sum(), W)
+
+
+def test_a_step_that_takes_the_examples_in_turn_runs_its_forward_rule():
+    def on_the_host(z):
+        return jax.pure_callback(np.asarray, jax.ShapeDtypeStruct(z.shape, z.dtype), z)
+
+    doubling = jax.custom_vjp(on_the_host)
+    doubling.defvjp(lambda z: (2 * on_the_host(z), None), lambda _, z: (z,))
+    agrees(lambda w, x: jnp.sin(doubling(x @ w)).sum(), W)
+
+
 def test_a_dissolved_rule_keeps_its_own_primal():
-    hard = jax.custom_jvp(lambda z: (z > 0).astype(z.dtype))
-    hard.defjvp(lambda primals, tangents: jax.jvp(jax.nn.sigmoid, primals, tangents))
     layer = mapped(lambda x, w: hard(x @ w), (P(), P(None, "model")), P(None, None, "model"))
     agrees(lambda w, x: jnp.sin(3 * layer(x, w)).sum(), W)
 

@@ -94,9 +94,8 @@ def test_a_key_in_aux_with_a_bound_for_each_layer():
 
 def test_the_derivative_of_norms_in_a_scale_without_a_gradient_inside_a_branch():
     def loss(p, x, s):
-        return jax.lax.cond(
-            x[0, 0] > 0, lambda: jnp.sin(x @ (s * jnp.sign(p["a"]) * p["w"])).sum(), lambda: x.sum()
-        )
+        scale = s * jnp.sign(p["a"])
+        return jax.lax.cond(x[0, 0] > 0, lambda: jnp.sin(x @ (scale * p["w"])).sum(), lambda: x.sum())
 
     def by_hand(s):
         return sum(sum((g**2).sum() for g in jax.grad(loss)(params, x[None], s).values()) for x in X)

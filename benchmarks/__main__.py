@@ -11,27 +11,18 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks import (
-    accelerator,
-    accelerator_workloads,
-    beyond_norms,
-    chart,
-    growth,
-    models,
-    private_step,
-    weight_functions,
-    workloads,
-)
 from benchmarks.measure import table
+from benchmarks.models import accelerator, stock, weight_functions
+from benchmarks.runners import beyond_norms, chart, clipping, growth, on_accelerator, private_step
 
-MODELS = [*workloads.ALL, *weight_functions.ALL]
+MODELS = [*stock.ALL, *weight_functions.ALL]
 PARTS = [*MODELS, "private_step", "beyond_norms", "growth", "keras_fit", "opacus"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     on_cpu = jax.default_backend() == "cpu"
-    parts = PARTS if on_cpu else list(accelerator_workloads.ALL)
+    parts = PARTS if on_cpu else list(accelerator.ALL)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--out", type=Path, default=Path("out"))
     parser.add_argument("--quick", action="store_true", help="time pergrad alone on the models")
@@ -45,15 +36,20 @@ def main() -> None:
         (options.out / "benchmarks.md").write_text("\n\n".join(sections) + "\n")
 
     if not on_cpu:
-        add(table(accelerator.HEADER, [accelerator.row(name) for name in tqdm(options.only, desc="models")]))
+        add(
+            table(
+                on_accelerator.HEADER,
+                [on_accelerator.row(name) for name in tqdm(options.only, desc="models")],
+            )
+        )
         return
     if names := [name for name in MODELS if name in options.only]:
         results = {}
         for name in tqdm(names, desc="models"):
-            results[name] = models.run(name, options.quick)
+            results[name] = clipping.run(name, options.quick)
             # A later failure then loses nothing.
-            (options.out / "benchmarks.md").write_text(models.report(results) + "\n")
-        add(models.report(results))
+            (options.out / "benchmarks.md").write_text(clipping.report(results) + "\n")
+        add(clipping.report(results))
         chart.save(results, options.out / "benchmarks.png")
     if "private_step" in options.only:
         add(private_step.report())
@@ -63,16 +59,16 @@ def main() -> None:
         widths = {width: growth.at_width(width) for width in tqdm(growth.WIDTHS, desc="widths")}
         add(growth.report(widths))
     if "keras_fit" in options.only:
-        from benchmarks import keras_fit
+        from benchmarks.runners import keras_fit
 
         add(keras_fit.report())
     if "opacus" in options.only and importlib.util.find_spec("opacus") is None:
         add('Opacus was not measured: install it with pip install ".[opacus]".')
     elif "opacus" in options.only:
-        from benchmarks import ghost_clipping
+        from benchmarks.peers import opacus_ghost
 
         rows = [
-            [name, f"{ghost_clipping.ratio(name):.2f}"] for name in tqdm(ghost_clipping.MODELS, desc="Opacus")
+            [name, f"{opacus_ghost.ratio(name):.2f}"] for name in tqdm(opacus_ghost.MODELS, desc="Opacus")
         ]
         add(table(["model", "Opacus ghost clipping / PyTorch"], rows))
 

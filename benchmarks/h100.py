@@ -11,13 +11,16 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import accelerator_workloads, contenders, large_models, roofline
+from benchmarks import with_pergrad
+from benchmarks.estimates import roofline
 from benchmarks.measure import table
+from benchmarks.models import accelerator, llama
+from benchmarks.peers import in_jax
 
 
 def one_device(name: str) -> list[str]:
-    loss, *args = accelerator_workloads.ALL[name](abstract=True)
-    functions = jax.grad, contenders.norms, contenders.clipped, contenders.by_optax
+    loss, *args = accelerator.ALL[name](abstract=True)
+    functions = jax.grad, with_pergrad.norms, with_pergrad.clipped, in_jax.by_optax
     compiled = [roofline.compile_for_h100(make(loss), *args) for make in functions]
     base, norms, clipped, by_vmap = map(roofline.price, compiled)
     rounded = [roofline.price(compiled[2], share) for share in (1 / 3, 1)]
@@ -34,7 +37,7 @@ def eight_devices(name: str, fsdp: bool) -> list[str]:
 
     The loss gathers them. Left to itself, the compiler would move the activations instead.
     """
-    whole_loss, params, batch = accelerator_workloads.ALL[name](abstract=True)
+    whole_loss, params, batch = accelerator.ALL[name](abstract=True)
     mesh = jax.sharding.Mesh(np.array(roofline.devices(8)), ("data",))
 
     def loss(params: Any, batch: Any) -> jax.Array:
@@ -49,7 +52,7 @@ def eight_devices(name: str, fsdp: bool) -> list[str]:
     like_params = jax.tree.map(lambda x: x.sharding, params)
     costs = [
         roofline.cost(make(loss), params, batch, out_shardings=like_params)
-        for make in (jax.grad, contenders.clipped)
+        for make in (jax.grad, with_pergrad.clipped)
     ]
     kinds = ("all-reduce", "reduce-scatter"), ("all-gather", "all-to-all", "collective-permute")
     return [
@@ -63,7 +66,7 @@ def eight_devices(name: str, fsdp: bool) -> list[str]:
 
 
 def large_model(name: str) -> list[list[str]]:
-    model = large_models.Model(large_models.ALL[name])
+    model = llama.Model(llama.ALL[name])
     costs = {way: model.cost(function) for way, function in model.ways().items()}
     costs["a bound for each layer, and noise"] = model.cost(model.with_and_without_noise()[1])
     base, rows = costs["`jax.grad`"], []
@@ -77,13 +80,11 @@ def large_model(name: str) -> list[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.h100", description=__doc__)
-    parser.add_argument(
-        "--only", nargs="+", choices=[*accelerator_workloads.ALL, "sharded", *large_models.ALL]
-    )
+    parser.add_argument("--only", nargs="+", choices=[*accelerator.ALL, "sharded", *llama.ALL])
     parser.add_argument("--out", type=Path, default=Path("out"))
     options = parser.parse_args()
     tables = []
-    if names := [name for name in accelerator_workloads.ALL if name in (options.only or [name])]:
+    if names := [name for name in accelerator.ALL if name in (options.only or [name])]:
         header = [
             "model",
             "`jax.grad`",
@@ -99,7 +100,7 @@ def main() -> None:
         cases = [(name, fsdp) for name in ("mlp", "gpt2_large") for fsdp in (False, True)]
         header = ["GB: `jax.grad`, pergrad", "memory", "reduced", "gathered or exchanged"]
         tables.append(table(header, [eight_devices(*case) for case in tqdm(cases, desc="eight devices")]))
-    if names := [name for name in large_models.ALL if name in (options.only or [name])]:
+    if names := [name for name in llama.ALL if name in (options.only or [name])]:
         rows = [row for name in tqdm(names, desc="large models") for row in large_model(name)]
         tables.append(table(["model", "way", "time", "memory", "GB held", "GB exchanged"], rows))
     text = "\n\n".join([f"Estimates for an H100, from JAX {jax.__version__}.", *tables])

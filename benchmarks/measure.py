@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+Function = Callable[[Any, Any], Any]
+"""Of the parameters and a batch."""
+
 
 class Program(NamedTuple):
     """A compiled call, its temporaries plus outputs, and the time to trace and compile it."""

@@ -2,7 +2,7 @@
 
 JAX_PLATFORMS=cpu unshare --map-root-user --net python -m benchmarks.v5e
 
-`benchmarks/tpu.py` says why.
+`benchmarks/estimates/tpu.py` says why.
 """
 
 import argparse
@@ -14,9 +14,11 @@ import flax.linen as nn
 import jax
 from tqdm import tqdm
 
-from benchmarks import contenders, tpu
-from benchmarks.accelerator_workloads import HALF, gpt, labelled
+from benchmarks import with_pergrad
+from benchmarks.estimates import tpu
 from benchmarks.measure import table
+from benchmarks.models.accelerator import HALF, gpt, labelled
+from benchmarks.peers import in_jax
 
 
 class TwoConvolutions(nn.Module):
@@ -44,7 +46,7 @@ def cost(function: Any, *args: Any) -> tuple[int, int]:
 def row(name: str) -> list[str]:
     loss, *args = MODELS[name](abstract=True)
     (cycles, size), *others = (
-        cost(make(loss), *args) for make in (jax.grad, contenders.clipped, contenders.by_optax)
+        cost(make(loss), *args) for make in (jax.grad, with_pergrad.clipped, in_jax.by_optax)
     )
     ratios = [f"{own_cycles / cycles:.2f}, {own_size / size:.2f}" for own_cycles, own_size in others]
     return [name, f"{cycles / 1e6:.1f}M cycles, {size / 1e9:.2f} GB", *ratios]

@@ -12,7 +12,7 @@ from jax import P
 from jax.custom_batching import custom_vmap
 
 import pergrad
-from benchmarks import accelerator_workloads, workloads
+from benchmarks.models import accelerator, stock
 from pergrad._backward import reduce
 from pergrad._sharded import dissolve
 from pergrad._summing import at_the_end, schedule
@@ -154,7 +154,7 @@ def test_on_a_mesh(kind, is_set):
         assert pergrad.check(in_type(sharded, jnp.bfloat16), RULE)(w, x).norm_error < 0.01
 
 
-SMALL = {"gpt": partial(accelerator_workloads.gpt, 2, 4, 64, 1), "mlp": partial(workloads.mlp, 8, 64)}
+SMALL = {"gpt": partial(accelerator.gpt, 2, 4, 64, 1), "mlp": partial(stock.mlp, 8, 64)}
 
 
 @pytest.mark.parametrize(("name", "dtype"), [(name, "bfloat16") for name in SMALL] + [("mlp", "float16")])

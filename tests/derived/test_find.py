@@ -9,7 +9,7 @@ from jax import lax
 
 import pergrad
 from tests import reference
-from tests.derived.test_pull_back import unit
+from tests.derived.idioms import unit
 from tests.reference import assert_close, check, ids, memory, normal, weight
 
 

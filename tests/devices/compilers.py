@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 
 import pergrad
-from benchmarks import contenders, roofline, tpu
+from benchmarks import with_pergrad
+from benchmarks.estimates import roofline, tpu
 from pergrad._run.step import keys_of
 from tests import hardware
 from tests.models import every_method, in_type
@@ -79,8 +80,8 @@ MODELS = {
     "wide": wide,
 }
 WAYS = {
-    "optax": contenders.through_optax,
-    "recomputed microbatches": lambda loss: contenders.clipped(loss, recompute=True, microbatch_size=4),
+    "optax": with_pergrad.through_optax,
+    "recomputed microbatches": lambda loss: with_pergrad.clipped(loss, recompute=True, microbatch_size=4),
 }
 
 

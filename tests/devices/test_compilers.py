@@ -1,6 +1,7 @@
 """XLA's own compilers, with no device. PERGRAD_COMPILE names the targets, of "t4 h100 v5e".
 
-The GPUs need the `h100` extra. The TPU needs the `tpu` extra, and the isolation of `benchmarks/tpu.py`.
+The GPUs need the `h100` extra. The TPU needs the `tpu` extra, and the isolation that
+`benchmarks/estimates/tpu.py` describes.
 """
 
 import multiprocessing
@@ -14,7 +15,9 @@ import jax.numpy as jnp
 import pytest
 
 import pergrad
-from benchmarks import contenders, large_models, roofline, tpu
+from benchmarks import with_pergrad
+from benchmarks.estimates import roofline, tpu
+from benchmarks.models import llama
 from tests import hardware, reference
 from tests.devices import compilers
 from tests.models import every_method, in_type
@@ -89,7 +92,7 @@ def test_the_norm_reads_the_rounded_input(dtype):
     """XLA would drop the cast before the norm, and keep it before the sum."""
     loss = in_type(lambda w, x: jnp.sin(x @ w).sum(), dtype)
     compiled = roofline.compile_for_h100(
-        contenders.clipped(loss), jnp.zeros((256, 128)), jnp.zeros((64, 256))
+        with_pergrad.clipped(loss), jnp.zeros((256, 128)), jnp.zeros((64, 256))
     )
     squaring = [body for body in compiled.as_text().split("\n}\n") if re.search(r" reduce\(", body)]
     inputs = {kind for body in squaring for kind in re.findall(r"(\w+)\[64,(?:1,)*256\]\S* parameter", body)}
@@ -97,7 +100,7 @@ def test_the_norm_reads_the_rounded_input(dtype):
 
 
 @needs_h100
-@pytest.mark.parametrize("make", [contenders.norms, contenders.clipped, contenders.through_optax])
+@pytest.mark.parametrize("make", [with_pergrad.norms, with_pergrad.clipped, with_pergrad.through_optax])
 def test_a_bfloat16_model_gets_no_full_float32_product(make):
     loss, params, batch, methods = every_method(64, scale=16)
     loss = in_type(loss, jnp.bfloat16)
@@ -113,16 +116,18 @@ def test_the_highest_precision_is_seen_and_recomputation_is_priced():
     loss, params, batch, _ = every_method(64, scale=16)
     loss = in_type(loss, jnp.bfloat16)
     assert roofline.cost(pergrad.grad(loss, precision="highest"), params, batch).flops["f32"] > 0
-    once, twice = (roofline.cost(contenders.clipped(loss, recompute=r), params, batch) for r in (False, True))
+    once, twice = (
+        roofline.cost(with_pergrad.clipped(loss, recompute=r), params, batch) for r in (False, True)
+    )
     assert twice.flops.total() > 1.3 * once.flops.total()
-    compiled = roofline.compile_for_h100(contenders.clipped(loss), params, batch)
+    compiled = roofline.compile_for_h100(with_pergrad.clipped(loss), params, batch)
     none, some, every = (roofline.price(compiled, share).flops.total() for share in (0, 0.5, 1))
     assert once.flops.total() == none < some < every
 
 
 @needs_h100
 def test_a_bound_for_each_layer_takes_the_memory_of_backpropagation_and_scatters_its_sums():
-    model = large_models.Model(large_models.Llama(512, 2048, 16, 8, 1024, 8, mesh=(4, 1), vocabulary=1024))
+    model = llama.Model(llama.Llama(512, 2048, 16, 8, 1024, 8, mesh=(4, 1), vocabulary=1024))
     plain, each_layer, one_bound = map(model.cost, list(model.ways().values())[:3])
     assert each_layer.memory < 1.3 * plain.memory < one_bound.memory
     assert each_layer.flops.total() > 0.9 * plain.flops.total()
@@ -131,7 +136,7 @@ def test_a_bound_for_each_layer_takes_the_memory_of_backpropagation_and_scatters
 
 @needs_h100
 def test_the_noise_adds_less_than_a_shard_and_exchanges_nothing():
-    model = large_models.Model(large_models.Llama(512, 2048, 16, 8, 256, 8, mesh=(4, 1), vocabulary=1024))
+    model = llama.Model(llama.Llama(512, 2048, 16, 8, 256, 8, mesh=(4, 1), vocabulary=1024))
     summed, noisy = map(model.cost, model.with_and_without_noise())
     assert noisy.memory - summed.memory < model.shard_bytes
     assert noisy.communicated.total() == summed.communicated.total()

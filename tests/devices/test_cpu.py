@@ -8,7 +8,8 @@ import pytest
 from jax import lax
 
 import pergrad
-from benchmarks import contenders, workloads
+from benchmarks.models import stock
+from benchmarks.peers import in_jax
 from pergrad._devices import cpu
 from tests import reference
 from tests.models import every_method
@@ -60,14 +61,14 @@ def test_long_examples_run_a_few_at_a_time():
 
 @pytest.mark.parametrize("name", ["large_batch", "long_recurrence"])
 def test_examples_that_need_a_batch_to_fill_a_product_are_not_split(name):
-    loss, params, batch = workloads.LARGE[name](abstract=True)
+    loss, params, batch = stock.LARGE[name](abstract=True)
     programs = (pergrad.grad_norms(loss), pergrad.grad_norms(loss, microbatch_size=len(batch[0])))
     automatic, whole = (jax.jit(f).lower(params, batch).as_text() for f in programs)
     assert automatic == whole
 
 
 def test_a_batch_just_too_large_for_the_heap_runs_in_halves():
-    loss, *args = workloads.small_cnn(abstract=True)
+    loss, *args = stock.small_cnn(abstract=True)
     halves, whole = (memory(pergrad.grad(loss, RULE, microbatch_size=size), *args) for size in (128, 256))
     assert memory(pergrad.grad(loss, RULE), *args) == halves < whole
 
@@ -113,6 +114,6 @@ def test_formed_gradients_are_held_once_and_a_bad_one_is_dropped():
     w, x = weight(0, 256, 256), normal(1, 8, 96, 256)
     step = pergrad.grad(loss, RULE, microbatch_size=8)
     assert reference.methods(loss, w, x) == {"": "direct"}
-    assert memory(lambda *args: step(*args)[0], w, x) <= 1.1 * memory(contenders.by_vmap(loss), w, x)
+    assert memory(lambda *args: step(*args)[0], w, x) <= 1.1 * memory(in_jax.by_vmap(loss), w, x)
     expected = reference.clipped(reference.example_grads(loss, w, x[1:]), 0.1)
     assert_close(jax.jit(step)(w, x.at[0].set(jnp.nan))[0], expected)

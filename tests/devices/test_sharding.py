@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import P, lax
-from jax.sharding import AxisType, NamedSharding
+from jax.sharding import NamedSharding
 
 import pergrad
 from tests import reference
+from tests.meshes import KINDS, make_mesh
 from tests.models import every_method
 from tests.reference import assert_close, normal, weight
 
 RULE = pergrad.clip(0.1)
-KINDS = {"auto": AxisType.Auto, "explicit": AxisType.Explicit}
 OPTIONS = {
     "whole": {},
     "microbatches": {"microbatch_size": 4},
@@ -34,10 +34,6 @@ LAYOUTS = {
     "tensor": {"up": P(None, "model"), "bias": P("model"), "down": P("model")},
 }
 X = normal(5, 8, 2, 16)
-
-
-def make_mesh(kind, shape=(2, 2)):
-    return jax.make_mesh(shape, ("data", "model"), (KINDS[kind],) * 2, devices=jax.devices("cpu"))
 
 
 def shard(params, layout):

@@ -8,8 +8,8 @@ from jax import P, lax
 
 import pergrad
 from tests import reference
-from tests.derived.test_pull_back import idiom
-from tests.factors.test_repair import SCORES, W, pairs
+from tests.derived.idioms import idiom
+from tests.factors.cancelling import SCORES, W, pairs
 from tests.models import every_method
 from tests.reference import assert_close, memory, normal, weight, wide
 

@@ -15,16 +15,11 @@ from jax.flatten_util import ravel_pytree
 
 import pergrad.jax_privacy
 from tests import reference
+from tests.jax_privacy.common import PARAMS, X, loss_fn
 from tests.reference import assert_close, normal, weight
 
 pytestmark = pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")
-PARAMS = {"w": weight(0, 6, 8), "v": weight(1, 8, 3), "b": jnp.zeros(3)}
-X = normal(2, 4, 6).at[1].set(0).at[2].multiply(1e3)
 ALL = {"return_values": True, "return_grad_norms": True}
-
-
-def loss_fn(p, x):
-    return jnp.sin(jnp.tanh(x @ p["w"]) @ p["v"] + p["b"] * x.mean()).mean()
 
 
 def compare(loss, *args, options, static=(), **kwargs):

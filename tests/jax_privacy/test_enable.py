@@ -9,9 +9,9 @@ import pytest
 from jax_privacy.experimental import execution_plan
 
 import pergrad.jax_privacy
-from benchmarks import keras_fit
+from benchmarks.runners import keras_fit
 from pergrad.jax_privacy import _clipped
-from tests.jax_privacy.test_clipped_grad import PARAMS, X, loss_fn
+from tests.jax_privacy.common import PARAMS, X, loss_fn
 from tests.reference import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")

@@ -15,7 +15,7 @@ from jax.sharding import NamedSharding
 import pergrad
 from pergrad._core import intercept
 from tests import reference
-from tests.devices.test_sharding import KINDS, make_mesh
+from tests.meshes import KINDS, make_mesh
 from tests.reference import assert_close, normal, weight
 
 RULE = pergrad.clip(0.1)

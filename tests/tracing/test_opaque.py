@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 import pergrad
 from pergrad._core import canary, compat
 from tests import reference
-from tests.devices.test_sharding import make_mesh
+from tests.meshes import make_mesh
 from tests.programs import skipping_product
 from tests.reference import assert_close, normal, weight
 

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import pytest
 
 import pergrad
-from benchmarks import contenders, workloads
+from benchmarks.models import stock
+from benchmarks.peers import in_jax
 from tests import reference
 from tests.reference import memory
 
@@ -19,15 +20,15 @@ def equations(function, *args):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", workloads.LARGE)
+@pytest.mark.parametrize("name", stock.LARGE)
 def test_large_cases_stay_within_three_times_the_memory_of_grad(name):
-    loss, params, batch = workloads.LARGE[name](abstract=True)
+    loss, params, batch = stock.LARGE[name](abstract=True)
     assert memory(clipped(loss), params, batch) <= 3 * memory(jax.grad(loss), params, batch)
 
 
 def test_the_program_does_not_grow_with_the_batch():
     for options in ({}, {"microbatch_size": 7}):
-        small, large = (workloads.mlp(m, 32, abstract=True) for m in (100, 10_000))
+        small, large = (stock.mlp(m, 32, abstract=True) for m in (100, 10_000))
         assert equations(clipped(small[0], **options), *small[1:]) == equations(
             clipped(large[0], **options), *large[1:]
         )
@@ -35,7 +36,7 @@ def test_the_program_does_not_grow_with_the_batch():
 
 @pytest.mark.parametrize("m", [4096, 4099])
 def test_memory_follows_the_microbatch(m):
-    loss, params, batch = workloads.mlp(m, 64, abstract=True)
+    loss, params, batch = stock.mlp(m, 64, abstract=True)
     assert (
         memory(clipped(loss, microbatch_size=64), params, batch) < memory(clipped(loss), params, batch) / 16
     )
@@ -80,4 +81,4 @@ def test_the_last_resort_needs_no_more_memory_than_vmap(shape):
     args = jnp.zeros(shape), jnp.zeros((32, 3))
     assert reference.methods(loss, *args) == {"": "direct"}
     ours = memory(clipped(loss, microbatch_size=32), *args)
-    assert ours <= 1.01 * min(memory(peer(loss), *args) for peer in (contenders.by_vmap, contenders.by_optax))
+    assert ours <= 1.01 * min(memory(peer(loss), *args) for peer in (in_jax.by_vmap, in_jax.by_optax))

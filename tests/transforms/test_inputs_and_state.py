@@ -15,7 +15,7 @@ from flax import nnx
 import pergrad
 from tests import reference
 from tests.reference import assert_close, normal, weight
-from tests.transforms.test_settings import configured
+from tests.settings import configured
 
 W, X = weight(0, 8, 8), normal(1, 4, 8)
 

@@ -1,7 +1,5 @@
 """JAX's debugging settings and upgrade flags, each on every method and way of calling."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +9,7 @@ from jax import lax
 import pergrad
 from tests import reference
 from tests.reference import assert_close, ids, normal, weight
+from tests.settings import configured
 
 SETTINGS = {
     "checking_leaks": {"jax_check_tracer_leaks": True},
@@ -31,20 +30,6 @@ METHODS = {
     "tied": "gram",
 }
 RULE = pergrad.clip(0.1)
-
-
-@contextlib.contextmanager
-def configured(flags):
-    if not flags.keys() <= jax.config.values.keys():
-        pytest.skip("this version of JAX has no such flag")
-    before = {name: jax.config.values[name] for name in flags}
-    try:
-        for name, value in flags.items():
-            jax.config.update(name, value)
-        yield
-    finally:
-        for name, value in before.items():
-            jax.config.update(name, value)
 
 
 own_product = jax.custom_vjp(lambda h, w: h @ w)

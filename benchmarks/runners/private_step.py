@@ -10,9 +10,9 @@ import optax
 from tqdm import tqdm
 
 import pergrad
-from benchmarks import workloads
-from benchmarks.contenders import Function, clipped
-from benchmarks.measure import Program, build, interleave, seconds, table
+from benchmarks.measure import Function, Program, build, interleave, seconds, table
+from benchmarks.models import stock
+from benchmarks.with_pergrad import clipped
 
 MODELS = ["mlp", "recommender", "gpt", "cnn"]
 RULE, MULTIPLIER, ADAM = pergrad.clip(1.0), 1.0, optax.adam(1e-3)
@@ -48,7 +48,7 @@ def jax_privacy_steps(loss: Function, params: Any, batch: Any) -> dict[str, Prog
 
 
 def row(name: str) -> list[str]:
-    loss, params, batch = workloads.ALL[name]()
+    loss, params, batch = stock.ALL[name]()
     secret, threefry = (with_noise(key, len(batch[0])) for key in (pergrad.secret_key(), jax.random.key(0)))
     steps = {
         "plain": training(jax.grad(loss), ADAM, params, batch),
@@ -68,14 +68,14 @@ def row(name: str) -> list[str]:
 def opacus(name: str) -> str:
     if importlib.util.find_spec("opacus") is None:
         return "not installed"
-    from benchmarks import ghost_clipping
+    from benchmarks.peers import opacus_ghost
 
-    return f"{ghost_clipping.step_ratio(name):.2f}" if name in ghost_clipping.STEP_MODELS else "-"
+    return f"{opacus_ghost.step_ratio(name):.2f}" if name in opacus_ghost.STEP_MODELS else "-"
 
 
 def run_row(batch_size: int, steps_in_a_round: int) -> list[str]:
     """`PrivateRun` and an update, against one jitted step on exactly `batch_size` examples."""
-    loss, params, batch = workloads.small_cnn(batch_size)
+    loss, params, batch = stock.small_cnn(batch_size)
     data = jax.tree.map(lambda x: np.concatenate([x] * 30), batch)
     by_hand = training(clipped(loss), with_noise(pergrad.secret_key(), batch_size), params, batch)
     options = dict(batch_size=batch_size, steps=10**6, delta=1e-5, noise_multiplier=MULTIPLIER)

@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks.models import PEERS, Result
+from benchmarks.runners.clipping import PEERS, Result
 
 
 def save(results: dict[str, Result], path: Path) -> None:

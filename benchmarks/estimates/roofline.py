@@ -18,7 +18,7 @@ from unittest import mock
 import jax
 from jax.experimental import topologies
 
-from benchmarks import loops
+from benchmarks.estimates import loops
 
 # NVIDIA's data sheet for the H100 SXM, dense. The launch and the wait are round guesses.
 FLOPS = {"half": 989e12, "tf32": 495e12, "f32": 67e12}

@@ -20,7 +20,7 @@ from unittest import mock
 import jax
 from jax.experimental import topologies
 
-from benchmarks import loops
+from benchmarks.estimates import loops
 
 SETTINGS = {
     "TPU_SKIP_MDS_QUERY": "1",

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax
 
-from benchmarks import contenders, weight_functions, workloads
+from benchmarks import with_pergrad
 from benchmarks.measure import Program, build, check, interleave, seconds, table
+from benchmarks.models import stock, weight_functions
+from benchmarks.peers import in_jax
 
 PEERS = ("vmap(grad)", "optax", "jax_privacy", "loop")
 
@@ -27,22 +29,22 @@ class Result(NamedTuple):
 
 def run(name: str, quick: bool = False) -> Result:
     """`quick` leaves out the peers and `recompute`, and takes fewer rounds."""
-    loss, params, batch = (workloads.ALL | weight_functions.ALL)[name]()
-    loop = build(contenders.one_at_a_time(loss), params, batch)
+    loss, params, batch = (stock.ALL | weight_functions.ALL)[name]()
+    loop = build(in_jax.one_at_a_time(loss), params, batch)
     summed, norms = loop.run()
     answers = {"norms": norms, "through optax": jax.tree.map(lambda x: x / len(norms), summed)}
     programs, notes = {"jax.grad": build(jax.grad(loss), params, batch)}, {}
     programs["jax.grad"].run()
     configurations = {
-        "norms": {"": contenders.norms(loss)},
-        "clipped": {"": contenders.clipped(loss)},
-        "through optax": {"": contenders.through_optax(loss)},
+        "norms": {"": with_pergrad.norms(loss)},
+        "clipped": {"": with_pergrad.clipped(loss)},
+        "through optax": {"": with_pergrad.through_optax(loss)},
     }
     if not quick:
-        configurations["recompute"] = {"": contenders.clipped(loss, recompute=True)}
+        configurations["recompute"] = {"": with_pergrad.clipped(loss, recompute=True)}
     # The peers rest on vmap, which cannot take lax.ragged_dot.
     if not quick and name != "experts":
-        configurations |= contenders.peers(loss, len(batch[0]))
+        configurations |= in_jax.peers(loss, len(batch[0]))
     for contender, functions in configurations.items():
         built = {note: build(function, params, batch) for note, function in functions.items()}
         for program in built.values():

@@ -1,34 +1,12 @@
-"""Ways to get the sum of gradients clipped to norm 1, each as `(params, batch) -> sum`."""
+"""Ways to the sum of gradients clipped to norm 1 that form each gradient, as `(params, batch) -> sum`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-import pergrad
-
-Function = Callable[[Any, Any], Any]
-
-
-def norms(loss: Function) -> Function:
-    return lambda params, batch: pergrad.grad_norms(loss)(params, batch).norm
-
-
-def clipped(loss: Function, **options: Any) -> Function:
-    return lambda params, batch: pergrad.grad(loss, pergrad.clip(1.0), **options)(params, batch)[0]
-
-
-def through_optax(loss: Function) -> Function:
-    """Gives the mean, and not the sum."""
-
-    def run(params: Any, batch: Any) -> Any:
-        tx = pergrad.scale_by_example_norm(pergrad.clip(1.0))
-        grads, _ = pergrad.per_example_grads(loss)(params, batch)
-        return tx.update(grads, tx.init(params), params)[0]
-
-    return run
+from benchmarks.measure import Function
 
 
 def one_at_a_time(loss: Function) -> Function:
@@ -83,21 +61,3 @@ def peers(loss: Function, m: int) -> dict[str, dict[str, Function]]:
 
 def _batches_of_one(batch: Any) -> Any:
     return jax.tree.map(lambda x: x[:, None], batch)
-
-
-def beyond_norms(loss: Function) -> dict[str, tuple[Function, Function]]:
-    """Each function on pergrad's factors, and on the arrays of `vmap(grad)`."""
-    functions = {
-        "dot": pergrad.dot,
-        "gram": lambda grads, params: pergrad.gram(grads),
-        "sum_of_squares": lambda grads, params: pergrad.sum_of_squares(grads),
-        "project": lambda grads, params: pergrad.project(grads, jax.random.key(0), 4096),
-    }
-
-    def on(function: Function, grads: Function) -> Function:
-        return lambda params, batch: function(grads(params, batch), params)
-
-    def factors(params: Any, batch: Any) -> Any:
-        return pergrad.per_example_grads(loss)(params, batch)[0]
-
-    return {name: (on(f, factors), on(f, each_gradient(loss))) for name, f in functions.items()}

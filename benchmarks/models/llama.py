@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 import pergrad
-from benchmarks import roofline
+from benchmarks.estimates import roofline
 
 HALF = jnp.bfloat16
 STACKS = {"embed": None, "layers": 0, "last": None, "head": None}

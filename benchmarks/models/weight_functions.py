@@ -9,7 +9,7 @@ import optax
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jax.random import key
 
-from benchmarks.workloads import Workload, cnn, gpt, mlp
+from benchmarks.models.stock import Workload, cnn, gpt, mlp
 
 
 def mlp_decay() -> Workload:

@@ -10,7 +10,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from benchmarks.workloads import Workload, supervised
+from benchmarks.models.stock import Workload, supervised
 
 HALF = jnp.bfloat16
 

@@ -8,25 +8,26 @@ from unittest import mock
 import jax
 from tqdm import tqdm
 
-from benchmarks import contenders, workloads
+from benchmarks import with_pergrad
 from benchmarks.measure import build, interleave, table
+from benchmarks.models import stock
 
 WIDTHS = (64, 128, 256, 512, 1024, 2048)
 POSITIONS = (64, 128, 192, 256, 384, 512)
 TENFOLD = {
-    "batch (`mlp`, 256)": (partial(workloads.mlp, width=512), "m", 256),
-    "length (`lstm`, 32)": (partial(workloads.lstm, m=16), "t", 32),
-    "depth (narrow `gpt`, 1)": (partial(workloads.gpt, m=8, t=16, d=128), "depth", 1),
-    "table (`recommender`, 100,000)": (workloads.recommender, "rows", 100_000),
+    "batch (`mlp`, 256)": (partial(stock.mlp, width=512), "m", 256),
+    "length (`lstm`, 32)": (partial(stock.lstm, m=16), "t", 32),
+    "depth (narrow `gpt`, 1)": (partial(stock.gpt, m=8, t=16, d=128), "depth", 1),
+    "table (`recommender`, 100,000)": (stock.recommender, "rows", 100_000),
 }
 
 
 def at_width(width: int) -> tuple[float, float]:
     """The time of `jax.grad` on `mlp`, and the ratio of the clipped gradient's."""
-    loss, params, batch = workloads.mlp(width=width)
+    loss, params, batch = stock.mlp(width=width)
     programs = {
         "grad": build(jax.grad(loss), params, batch),
-        "clipped": build(contenders.clipped(loss), params, batch),
+        "clipped": build(with_pergrad.clipped(loss), params, batch),
     }
     seconds, ratios = interleave({name: program.run for name, program in programs.items()})
     return seconds, ratios["clipped"]
@@ -41,7 +42,7 @@ def gram_over_direct(t: int) -> list[str]:
     key = jax.random.key(0)
     args = jax.random.normal(key, (512, 512)) / 23, jax.random.normal(key, (16, t, 512))
     ratios = []
-    for make in (contenders.norms, contenders.clipped):
+    for make in (with_pergrad.norms, with_pergrad.clipped):
         runs = {}
         for method, cost in (("direct", math.inf), ("gram", 0)):
             with mock.patch("pergrad._factors.methods.gram_cost", return_value=cost):
@@ -55,11 +56,11 @@ def tenfold(name: str) -> list[str]:
     programs, tracing = {}, []
     for factor in (1, 10):
         loss, params, batch = make(**{argument: factor * size})
-        programs[f"ours {factor}"] = build(contenders.clipped(loss), params, batch)
+        programs[f"ours {factor}"] = build(with_pergrad.clipped(loss), params, batch)
         programs[f"grad {factor}"] = build(jax.grad(loss), params, batch)
         jax.clear_caches()
         start = time.perf_counter()
-        jax.eval_shape(contenders.clipped(loss), params, batch)
+        jax.eval_shape(with_pergrad.clipped(loss), params, batch)
         tracing.append(time.perf_counter() - start)
     for program in programs.values():
         program.run()
@@ -70,8 +71,8 @@ def tenfold(name: str) -> list[str]:
 
 
 def large_case(name: str) -> list[str]:
-    loss, params, batch = workloads.LARGE[name]()
-    grad, ours = (build(f, params, batch) for f in (jax.grad(loss), contenders.clipped(loss)))
+    loss, params, batch = stock.LARGE[name]()
+    grad, ours = (build(f, params, batch) for f in (jax.grad(loss), with_pergrad.clipped(loss)))
     _, ratios = interleave({"grad": grad.run, "ours": ours.run}, budget=1.0)
     return [name, f"{ratios['ours']:.2f}", f"{ours.bytes / grad.bytes:.2f}"]
 
@@ -89,7 +90,7 @@ def report(widths: dict[int, tuple[float, float]]) -> str:
             tenfold,
             TENFOLD,
         ),
-        (["large case", "time", "memory"], large_case, workloads.LARGE),
+        (["large case", "time", "memory"], large_case, stock.LARGE),
     ):
         tables.append(table(header, [row(case) for case in tqdm(cases, desc=header[0])]))
     return "\n\n".join(tables)

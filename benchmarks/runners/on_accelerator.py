@@ -2,8 +2,10 @@
 
 import jax
 
-from benchmarks import accelerator_workloads, contenders
+from benchmarks import with_pergrad
 from benchmarks.measure import build, check, interleave
+from benchmarks.models import accelerator
+from benchmarks.peers import in_jax
 
 HEADER = ["model", "`jax.grad`", "norms", "clipped", "through optax", "memory"]
 _SLACK = 0.05
@@ -11,12 +13,12 @@ _SLACK = 0.05
 
 
 def row(name: str) -> list[str]:
-    loss, *args = accelerator_workloads.ALL[name]()
-    summed, norms = build(contenders.one_at_a_time(loss), *args).run()
+    loss, *args = accelerator.ALL[name]()
+    summed, norms = build(in_jax.one_at_a_time(loss), *args).run()
     answers = {
-        contenders.norms: norms,
-        contenders.clipped: summed,
-        contenders.through_optax: jax.tree.map(lambda x: x / len(norms), summed),
+        with_pergrad.norms: norms,
+        with_pergrad.clipped: summed,
+        with_pergrad.through_optax: jax.tree.map(lambda x: x / len(norms), summed),
     }
     programs = {make.__name__: build(make(loss), *args) for make in (jax.grad, *answers)}
     programs["grad"].run()

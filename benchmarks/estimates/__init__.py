@@ -1,0 +1,1 @@
+"""Compile for an accelerator without having one, and price the compiled program."""

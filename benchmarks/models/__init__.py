@@ -1,0 +1,1 @@
+"""What is measured: losses with their parameters and batches."""

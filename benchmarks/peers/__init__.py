@@ -1,0 +1,1 @@
+"""The same clipped sum without pergrad."""

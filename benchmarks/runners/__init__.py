@@ -1,0 +1,1 @@
+"""Each file times something on this machine, and gives a table."""

@@ -105,7 +105,7 @@ def plan_weight(
 
 
 def _is_worth_tapping(unruled: Sequence[tuple[Site, Use]], size: int, by_layer: bool) -> bool:
-    """Uses without a rule are tapped while they read little of the weight, or one layer of a stack each."""
+    """If the uses without a rule read at most half the weight, or one layer each. So a bias is formed."""
     if any(site.operand is None for site, _ in unruled):
         return False
     if by_layer:

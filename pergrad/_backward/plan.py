@@ -21,7 +21,10 @@ from pergrad._tracing.loss import Traced
 from pergrad._tracing.program import Loops, Value
 
 Index = tuple[int, int]
-"""A weight, and one of its blocks."""
+"""A weight, and one of its blocks: one of `Plan.weights` at a tap, and one of `Plan.leaves` in a reduction.
+
+The two differ only for a parameter that is pulled back or sliced.
+"""
 
 
 class Scope(NamedTuple):
@@ -114,7 +117,7 @@ def _plan_weights(
     uses = defaultdict(list)
     for site in followed.sites:
         for i, piece in enumerate(site.pieces):
-            uses[piece.leaf].append(SiteUse(site, i))
+            uses[piece.weight].append(SiteUse(site, i))
     plans = []
     for i, weight in enumerate(weights):
         if i in stacks and weight.value not in pulled_back:

@@ -24,7 +24,7 @@ from pergrad._tracing.experts import ragged_as_dense
 from pergrad._tracing.obstacles import is_unusual
 from pergrad._tracing.program import Body, Step, Value, lengths_of
 
-_PERTURBATION = -1
+PERTURBATION = -1
 """The number of a probe that emits nothing. What it is attached to counts as being differentiated."""
 
 
@@ -36,7 +36,7 @@ class _Frame(NamedTuple):
       untapped: the same for the values that weights are derived from, but with no tap or gradient behind
         them.
       probes: those of the taps, by number.
-      inlets: those of the scans' taps that have been passed, by number. They are results of the loss too.
+      inlets: for each `ScanTap` so far, by number, its inlet: zeros that join the results of the loss.
       taken: whether this example takes the branch being evaluated. None outside of any.
     """
 
@@ -81,7 +81,7 @@ class Replay:
                 self._weight_taps[each.value] = number, each
             for loop in each.stacked_by:
                 self._stacked[loop].append(number)
-        # What this pass differentiates, since a cotangent is read before it.
+        # What lies downstream of a tap or a formed parameter, so that this pass differentiates it.
         self._after_an_end = flow.learned(traced.program, self._ends_of_backward_pass(plan))
 
     def _ends_of_backward_pass(self, plan: Plan) -> list[Value]:
@@ -94,7 +94,7 @@ class Replay:
 
     def probes(self) -> dict[int, Any]:
         """Zeros for the taps that emit all the way out. Their cotangents will be the emissions."""
-        probes = {_PERTURBATION: jnp.zeros(())}
+        probes = {PERTURBATION: jnp.zeros(())}
         for number, each in enumerate(self._taps):
             if isinstance(each, ScanTap):
                 probes[number] = each.probe(self._in_scans[number])
@@ -180,7 +180,7 @@ class Replay:
         has_a_tap_behind_it = value in self._backpropagated and value in self._on_example
         if value not in self._on_params or not value.is_float or has_a_tap_behind_it:
             return array
-        return tap(emit_nothing, array, None, frame.probes[_PERTURBATION])
+        return tap(emit_nothing, array, None, frame.probes[PERTURBATION])
 
     def _evaluate(self, step: Step, operands: list[Any], frame: _Frame) -> list[Any]:
         if step.is_scan:

@@ -11,7 +11,7 @@ from pergrad._backward.batchwise import batchwise, joined
 from pergrad._backward.plan import Index, Plan, Scope
 from pergrad._backward.probes import decode
 from pergrad._backward.reduce import Given, Reduction, reduce_scope, to_norms
-from pergrad._backward.replay import Replay
+from pergrad._backward.replay import PERTURBATION, Replay
 from pergrad._backward.taps import ScanReduction, ScanTap
 from pergrad._core.shared import Shared, map_rows
 from pergrad._devices import sharding
@@ -120,7 +120,7 @@ def _one_example(plan: Plan, params: Sequence[jax.Array], replay: Replay, inputs
     own, common = [], []
     for one, inlets in starts:
         formed, emitted = pull_back((one.astype(value.dtype) * jnp.ones_like(value), inlets))
-        emissions = {number: x for number, x in emitted.items() if number >= 0 and number not in inlets}
+        emissions = {number: x for number, x in emitted.items() if number not in (PERTURBATION, *inlets)}
         own.append((formed, emissions, {number: emitted[number].own for number in inlets}))
         common.append({number: emitted[number].common for number in inlets})
     return (value, aux, own), common

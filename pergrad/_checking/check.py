@@ -51,20 +51,7 @@ def check(
       >>> check(lambda w, x: (x @ w).mean(), pergrad.clip(1.0))(jnp.ones(2), x)  # doctest: +ELLIPSIS
       pergrad agrees with backpropagation on 2 examples and 1 parameters, on ...
     """
-    options = Options(
-        caller="check",
-        loss_fn=loss_fn,
-        in_axes=in_axes,
-        keep_batch_dim=keep_batch_dim,
-        has_aux=has_aux,
-        precision=precision,
-        wrt=wrt,
-        stacks=stacks,
-        microbatch_size=microbatch_size,
-        rescale=rescale,
-        recompute=recompute,
-        dtype=dtype,
-    )
+    options = Options(caller="check", **locals())
 
     def checked(params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any) -> Summary:
         args, kwargs = flax_nnx.fork_rngs(args, kwargs, "check")

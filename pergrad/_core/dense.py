@@ -101,7 +101,7 @@ def dense(h: ArrayLike, w: ArrayLike, b: ArrayLike | None = None, *, probe: Prob
 
 @jax.custom_jvp
 def _unprobed(z: jax.Array) -> jax.Array:
-    """The tap with nothing to emit. A `custom_vjp` alone would refuse forward-mode differentiation."""
+    """`dense` is one primitive with or without a probe. A `custom_vjp` alone would refuse `jax.jvp`."""
     return tap(emit_nothing, z, None, None)
 
 

@@ -79,7 +79,7 @@ def _as_a_layer(value: Value, loops: Loops, view: Pieces) -> Entry | None:
     is_whole = piece.layout.shape == (*lengths_of(loops), *value.shape)
     if not (is_whole and piece.layout.is_nested) or piece.scales or piece.sign != 1:
         return None
-    return Entry(value, piece.leaf, piece.layout)
+    return Entry(value, piece.weight, piece.layout)
 
 
 class _Search:

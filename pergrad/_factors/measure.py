@@ -67,7 +67,7 @@ def _measure_block(block: Block, terms: Terms) -> tuple[BlockGrads, jax.Array | 
 
 
 def _gram_sum(block: Block, terms: Sequence[Term]) -> GramSum:
-    if len(terms) > 1:
+    if len(terms) > 1:  # A convolution is held as its image. Here its patches can join the other products.
         terms = product.merge(terms)
     parts = []
     for (i, a), (j, b) in combinations_with_replacement(enumerate(terms), 2):

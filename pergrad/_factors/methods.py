@@ -32,7 +32,8 @@ class Block(NamedTuple):
 
     Attributes:
       method: how the norm is found. With "derived", that depends on the terms that a pull-back gives.
-        "sliced" is the direct method for a stack that no scan reduces.
+        "sliced" is the direct method for a stack that no scan reduces. `LeafGrads.method` gives the
+        name that users see.
       uses: the uses of the region, for one step of the `loops`.
       positions: T, summed over the uses.
       loops: how many scans give each of their steps its own part of the region. The norms of such

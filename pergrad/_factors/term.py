@@ -1,7 +1,7 @@
 """The interface of a term: one summand of a block's per-example gradients.
 
-`measure` and `total` use nothing but this. A new kind of term is a pytree that subclasses `Term`, and whose
-arrays all lead with the example axis.
+`measure` and `total` use nothing else, but for joining products. A new kind of term is a pytree that
+subclasses `Term`, and whose arrays all lead with the example axis.
 """
 
 from abc import ABC, abstractmethod

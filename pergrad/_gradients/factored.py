@@ -94,10 +94,10 @@ def sealed(grads: LeafGrads) -> Factored:
     """For a user's hands."""
     rows = shared_rows(grads)
     if not rows:
-        canary, seal = _canary_and_seal(grads.norm, grads.weight, np.uint32(0))
+        canary, seal = _canary_and_seal(grads.norm, grads.example_weights, np.uint32(0))
         return Factored(canary, grads, seal, None)
     stamp = _hash(rows)
-    canary, seal = _canary_and_seal(grads.norm, grads.weight, stamp)
+    canary, seal = _canary_and_seal(grads.norm, grads.example_weights, stamp)
     return Factored(canary, grads, seal, Shared.of(stamp))
 
 
@@ -170,7 +170,9 @@ def _formed_apart(grads: LeafGrads, sources: jax.Array) -> LeafGrads:
 
     spec = sharding.prepend(sharding.example_spec(grads.norm), grads.info.spec)
     formed = of_arrays(sharding.automatic(form, spec)(grads.terms, sources), grads.info.stack)
-    return replace(formed, weight=grads.weight, info=formed.info._replace(dtype=grads.info.dtype))
+    return replace(
+        formed, example_weights=grads.example_weights, info=formed.info._replace(dtype=grads.info.dtype)
+    )
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ class LeafGrads:
       norm: `[m]`, their norms.
       layer_norms: `[m, L]` for a stack, and otherwise None.
       norm_to_clip: `[m]` or `[m, L]`, the norms that a rule is given, which allow for rounding.
-      weight: `[m]`, the example weights.
+      example_weights: `[m]`.
       intact: `[m]`, False where a user's map has changed the arrays. None if no user has had them.
       info: the parameter.
     """
@@ -81,7 +81,7 @@ class LeafGrads:
     norm: jax.Array
     layer_norms: jax.Array | None
     norm_to_clip: jax.Array
-    weight: jax.Array
+    example_weights: jax.Array
     intact: jax.Array | None
     info: LeafInfo = field(metadata={"static": True})
 
@@ -92,7 +92,7 @@ class LeafGrads:
     @property
     def is_empty(self) -> bool:
         """Whether there is no example, or no gradient."""
-        return len(self.weight) == 0 or not self.blocks
+        return len(self.example_weights) == 0 or not self.blocks
 
     @property
     def method(self) -> str:
@@ -116,13 +116,15 @@ class LeafGrads:
 
     def weighted_gradients(self) -> jax.Array:
         """`[m, *shape]`, in float32 or wider."""
-        weight = self.checked(self.weight)
+        example_weights = self.checked(self.example_weights)
         if self.is_empty:
-            return jnp.zeros_like(weight, wide_dtype(self.info.dtype), (len(weight), *self.info.shape))
+            return jnp.zeros_like(
+                example_weights, wide_dtype(self.info.dtype), (len(example_weights), *self.info.shape)
+            )
         values = self.info.gradients(self.terms)
-        weight = leading(weight, values.ndim)
-        values = jnp.where((weight == 0) & ~jnp.isfinite(values), 0, values)
-        return values * weight.astype(values.dtype)
+        example_weights = leading(example_weights, values.ndim)
+        values = jnp.where((example_weights == 0) & ~jnp.isfinite(values), 0, values)
+        return values * example_weights.astype(values.dtype)
 
     def probe(self) -> Probe | None:
         """The two halves of the squared norm, if it is one outer product that is all on this device."""
@@ -137,27 +139,29 @@ class LeafGrads:
 
 
 def of_blocks(
-    info: LeafInfo, blocks: Sequence[BlockGrads], weight: jax.Array, shards: Sequence[Any] = ()
+    info: LeafInfo, blocks: Sequence[BlockGrads], example_weights: jax.Array, shards: Sequence[Any] = ()
 ) -> LeafGrads:
     """`shards` names the manual mesh axes along which other devices hold the rest of the parameter."""
 
     def combined(parts: Sequence[jax.Array]) -> jax.Array:
         if not parts:
-            zeros = jnp.zeros_like(weight, real_dtype(info.dtype))
+            zeros = jnp.zeros_like(example_weights, real_dtype(info.dtype))
             return jnp.broadcast_to(zeros[:, None], (len(zeros), info.stack.length)) if info.stack else zeros
         if info.stack is None:
             norm = whole_norm(parts)
         else:
-            norm = sharding.automatic(partial(info.stack.norms, info.blocks), sharding.example_spec(weight))(
-                parts
-            )
+            norm = sharding.automatic(
+                partial(info.stack.norms, info.blocks), sharding.example_spec(example_weights)
+            )(parts)
         return sharding.norm_across(norm, shards) if shards else norm
 
     norm = norm_to_clip = combined([x.norm for x in blocks])
     if any(x.rounded_norm is not None for x in blocks):
         norm_to_clip = combined([x.norm_to_clip for x in blocks])
     layer_norms = norm if info.stack else None
-    return LeafGrads(tuple(blocks), whole_norm([norm]), layer_norms, norm_to_clip, weight, None, info)
+    return LeafGrads(
+        tuple(blocks), whole_norm([norm]), layer_norms, norm_to_clip, example_weights, None, info
+    )
 
 
 def of_arrays(values: jax.Array, stack: Stack | None = None) -> LeafGrads:
@@ -168,10 +172,10 @@ def of_arrays(values: jax.Array, stack: Stack | None = None) -> LeafGrads:
     (measured,) = measure(
         [whole], [block.held_terms(whole, values if stack is None else stack.slices(values))]
     )
-    weight = jnp.ones_like(whole_norm([measured.norm]))
+    example_weights = jnp.ones_like(whole_norm([measured.norm]))
     if prod(shape) == 0:
-        return of_blocks(info._replace(blocks=()), [], weight)
-    return of_blocks(info, [measured], weight)
+        return of_blocks(info._replace(blocks=()), [], example_weights)
+    return of_blocks(info, [measured], example_weights)
 
 
 def totals(leaves: Sequence[LeafGrads], coefficients: Sequence[jax.Array]) -> list[jax.Array]:
@@ -196,7 +200,7 @@ def _totals(leaves: Sequence[LeafGrads], coefficients: Sequence[jax.Array]) -> l
     sums = []
     for leaf in leaves:
         if leaf.is_empty:
-            sums.append(jnp.zeros_like(leaf.weight, wide_dtype(leaf.info.dtype), leaf.info.shape))
+            sums.append(jnp.zeros_like(leaf.example_weights, wide_dtype(leaf.info.dtype), leaf.info.shape))
         else:
             sums.append(leaf.info.assemble([next(parts) for _ in leaf.blocks]))
     return sums

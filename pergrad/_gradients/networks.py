@@ -34,7 +34,7 @@ def arithmetic_of(leaf: LeafGrads) -> Arithmetic:
 
 def of_leaf(leaf: LeafGrads) -> list[Network] | None:
     """None if a term has no factors, or a block is no box of the parameter."""
-    weight = leaf.checked(leaf.weight)
+    weight = leaf.checked(leaf.example_weights)
     # A finite example stays in at weight 0, where the derivative with respect to the weight needs it.
     coefficients = Coefficients(arithmetic.full(), weight, (weight != 0) | jnp.isfinite(leaf.norm))
     in_blocks, in_parameter = [], []
@@ -110,7 +110,7 @@ def chunks(leaf: LeafGrads) -> int:
     width = prod(leaf.info.shape)
     for terms in leaf.terms:
         width = max(width, *(term.forming_width for term in terms))
-    m = len(leaf.weight)
+    m = len(leaf.example_weights)
     return chunk_count(m, min(ROOM // width, m // 4))
 
 

@@ -86,7 +86,7 @@ def sum_of_squares(grads: Any) -> Any:
 
 
 def _gram(a: LeafGrads, b: LeafGrads) -> jax.Array:
-    m, n = len(a.weight), len(b.weight)
+    m, n = len(a.example_weights), len(b.example_weights)
     dtype = real_dtype(common_dtype(a.info, b.info))
     if a.is_empty or b.is_empty:
         return jnp.zeros_like(a.norm, dtype, (m, n))
@@ -132,7 +132,7 @@ def _gram_in_chunks(a: LeafGrads, b: LeafGrads) -> jax.Array:
 
 
 def _gram_in_bands(a: LeafGrads, b: LeafGrads, left: list[Network], right: list[Network]) -> jax.Array:
-    bands = _Bands(left[0], len(a.weight) + len(b.weight))
+    bands = _Bands(left[0], len(a.example_weights) + len(b.example_weights))
 
     def of_band(k: jax.Array) -> jax.Array:
         return _gram_of_formed(bands.form(left, k, a), bands.form(right, k, b), a)
@@ -149,7 +149,7 @@ def _unless_repaired(
         for block in leaf.blocks:
             if block.repaired is not None:
                 repaired = block.repaired.any(range(1, block.repaired.ndim))
-                doubts.append((repaired & ((leaf.weight != 0) | jnp.isfinite(leaf.norm))).any())
+                doubts.append((repaired & ((leaf.example_weights != 0) | jnp.isfinite(leaf.norm))).any())
     if not doubts:
         return closed_form()
     return lax.cond(jnp.stack(doubts).any(), formed, closed_form)
@@ -187,7 +187,7 @@ def _is_one_product(leaf: LeafGrads, terms: Sequence[Network]) -> bool:
 
 
 def _squares_in_bands(leaf: LeafGrads, terms: Sequence[Network]) -> jax.Array:
-    bands = _Bands(terms[0], len(leaf.weight))
+    bands = _Bands(terms[0], len(leaf.example_weights))
 
     def of_band(k: jax.Array) -> jax.Array:
         return abs_squared(bands.form(terms, k, leaf)).sum(0)

@@ -40,10 +40,12 @@ def weighted_sum(grads: Any, weights: ArrayLike) -> Any:
       weights: `[m]`, bool or real. Weight 0 drops an example, even a NaN one.
     """
     leaves, tree = flatten(grads, "weighted_sum")
-    weights = check_weights(weights, len(leaves[0].weight), "weighted_sum: weights")
+    weights = check_weights(weights, len(leaves[0].example_weights), "weighted_sum: weights")
 
     def add_up(weights: jax.Array) -> list[jax.Array]:
-        return in_own_dtypes(totals(leaves, [_times(leaf.weight, weights) for leaf in leaves]), leaves)
+        return in_own_dtypes(
+            totals(leaves, [_times(leaf.example_weights, weights) for leaf in leaves]), leaves
+        )
 
     return jax.tree.unflatten(tree, linear_map(add_up, weights))
 
@@ -75,10 +77,10 @@ def flatten(grads: Any, caller: str) -> tuple[list[LeafGrads], Any]:
     if any(factored) and not all(factored):
         # Plain arrays carry no weights, but an example that the factored leaves drop is dropped from them
         # too.
-        used = reduce(jnp.logical_or, [leaf.weight != 0 for leaf in compress(leaves, factored)])
+        used = reduce(jnp.logical_or, [leaf.example_weights != 0 for leaf in compress(leaves, factored)])
         for i, leaf in enumerate(leaves):
             if not factored[i]:
-                leaves[i] = replace(leaf, weight=used.astype(jnp.float32))
+                leaves[i] = replace(leaf, example_weights=used.astype(jnp.float32))
     return leaves, tree
 
 

@@ -28,11 +28,11 @@ def coefficients(rule: Rule | None, norms: Any, example_weights: jax.Array) -> l
     # A rule sees a dropped example as one without a gradient, so no NaN can spread from it.
     norms, example_weights = jax.tree.map(kept, (norms, example_weights))
     if isinstance(rule, NormRule):
-        factors, remaining = rule.coefficients(norms, example_weights), jnp.ones_like(example_weights)
+        of_rule, remaining = rule.coefficients(norms, example_weights), jnp.ones_like(example_weights)
     else:
-        factors = rule(jax.tree.map(lambda n: times_rows(n, example_weights) ** 2, norms))
+        of_rule = rule(jax.tree.map(lambda n: times_rows(n, example_weights) ** 2, norms))
         remaining = example_weights
-    values, groups = assign(factors, norms, "the rule's result")
+    values, groups = assign(of_rule, norms, "the rule's result")
     for group, leaf in zip(groups, leaves, strict=True):
         if jnp.shape(values[group]) not in (example_weights.shape, leaf.shape):
             raise ValueError(
@@ -41,8 +41,8 @@ def coefficients(rule: Rule | None, norms: Any, example_weights: jax.Array) -> l
                 "params. Only a leaf that stacks names may have the factors [m, L]."
             )
 
-    def finish(factor: Any) -> jax.Array:
-        c = times_rows(kept(jnp.asarray(factor, norm.dtype)), remaining)
+    def finish(value: Any) -> jax.Array:
+        c = times_rows(kept(jnp.asarray(value, norm.dtype)), remaining)
         # Outside the normal range of floats, c would be rounded far from what the rule meant.
         lost = jnp.isinf(c) | ((c != 0) & (abs(c) < jnp.finfo(c.dtype).tiny))
         return jnp.where(lost | (jnp.isnan(c) & leading(norm == 0, c.ndim)), 0, c)
@@ -60,13 +60,13 @@ def leaf_coefficients(
 
 def rescaled_totals(rule: Rule, leaves: Sequence[LeafGrads], tree: Any, count: int = 1) -> list[jax.Array]:
     """The sum of each leaf's weighted and rescaled gradients over `count`, in float32 or wider."""
-    example_weights, norms = leaves[0].weight, [leaf.norm_to_clip for leaf in leaves]
-    if all(leaf.weight is example_weights for leaf in leaves):
+    example_weights, norms = leaves[0].example_weights, [leaf.norm_to_clip for leaf in leaves]
+    if all(leaf.example_weights is example_weights for leaf in leaves):
         return totals(
             leaves, [c / count for c in coefficients(rule, jax.tree.unflatten(tree, norms), example_weights)]
         )
     # Leaves from different calls may be weighted differently. Each then has a share of the largest weight.
-    own = [leaf.weight.astype(common_dtype(*(x.weight for x in leaves))) for leaf in leaves]
+    own = [leaf.example_weights.astype(common_dtype(*(x.example_weights for x in leaves))) for leaf in leaves]
     example_weights = reduce(lambda a, b: jnp.where((abs(b) > abs(a)) | jnp.isnan(b), b, a), own)
     usable = jnp.isfinite(example_weights) & (example_weights != 0)
     shares = [

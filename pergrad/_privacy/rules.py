@@ -39,13 +39,13 @@ class NormRule(ABC):
     """A rule that works from norms and weights, so no square or product of them has to fit a float."""
 
     def __call__(self, squared: Any) -> Any:
-        """The factors for gradients whose leaves have the given squared norms."""
+        """The coefficients for gradients whose leaves have the given squared norms."""
         norms = jax.tree.map(lambda s: safe_sqrt(widen(jnp.asarray(s))), squared)
         return self.coefficients(norms, jnp.ones_like(whole_norm(jax.tree.leaves(norms)[:1])))
 
     @abstractmethod
     def coefficients(self, norms: Any, example_weights: jax.Array) -> Any:
-        """`example_weights` times the factors for the weighted gradients."""
+        """`example_weights` times the coefficients for the weighted gradients."""
 
     @abstractmethod
     def sensitivity(self, params: Any) -> ArrayLike:
@@ -92,15 +92,15 @@ class ClipPerLayer(NormRule):
 
     def coefficients(self, norms: Any, example_weights: jax.Array) -> Any:
         leaves, tree = jax.tree.flatten(norms)
-        factors = {}
+        of_leaves = {}
         for group in self.groups(norms):
             own = [leaves[i] for i in group.leaves]
             if jnp.ndim(group.bound):
                 clipped = _clipped(joint_norm(own), example_weights[:, None], jnp.asarray(group.bound)[None])
             else:
                 clipped = _clipped(whole_norm(own), example_weights, group.bound)
-            factors.update(dict.fromkeys(group.leaves, clipped))
-        return jax.tree.unflatten(tree, [factors[i] for i in range(len(leaves))])
+            of_leaves.update(dict.fromkeys(group.leaves, clipped))
+        return jax.tree.unflatten(tree, [of_leaves[i] for i in range(len(leaves))])
 
     def sensitivity(self, params: Any) -> jax.Array:
         """A Python float counts if it has a bound, since `jit` would make it a parameter."""
@@ -201,7 +201,7 @@ def check_share(value: Any, what: str) -> None:
 
 
 def check_rule(rule: Any, caller: str) -> None:
-    if rule in (clip, clip_per_layer, normalize) if callable(rule) else True:
+    if not callable(rule) or rule in (clip, clip_per_layer, normalize):
         raise TypeError(
             f"{caller}: {getattr(rule, '__name__', repr(rule))} is not a rule. Pass one such as "
             "pergrad.clip(1.0), or a function from Stats.squared to per-example factors."

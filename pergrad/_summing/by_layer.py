@@ -1,7 +1,7 @@
-"""Per-layer clipping that holds nothing: each group is clipped and summed as the backward pass reaches it.
+"""Per-layer clipping, which can sum a group of parameters before the other groups' norms are known.
 
-A group is summed early if all that shares its bound is known in one place: in one step of a scan, or outside
-of all scans. The other groups are held until the pass is over, as under any other rule.
+In a scan, each step clips and sums its own layer. Outside, a group's sum depends on that group alone, so XLA
+can free its factors at once. A group that is spread over several such places is held until the pass is over.
 """
 
 from collections import defaultdict
@@ -145,15 +145,17 @@ def _together(
 ) -> dict[Index, Any]:
     measured = measure([blocks[index] for index in indices], [terms[index] for index in indices])
     grads = dict(zip(indices, measured, strict=True))
-    factors = {}
+    of_blocks = {}
     for group in groups:
         example_weights, bound = given[group[0]]
         norm = whole_norm([grads[index].norm_to_clip for index in group])
-        factors.update(dict.fromkeys(group, coefficients(Clip(bound), norm, example_weights)[0]))
+        of_blocks.update(dict.fromkeys(group, coefficients(Clip(bound), norm, example_weights)[0]))
     sums = total.totals(
-        [blocks[index] for index in factors], [grads[index] for index in factors], list(factors.values())
+        [blocks[index] for index in of_blocks],
+        [grads[index] for index in of_blocks],
+        list(of_blocks.values()),
     )
     results: dict[Index, Any] = {index: (x, None) for index, x in grads.items()}
-    for index, summed in zip(factors, sums, strict=True):
+    for index, summed in zip(of_blocks, sums, strict=True):
         results[index] = grads[index]._replace(terms=()), Shared.of(summed)
     return results

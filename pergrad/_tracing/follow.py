@@ -103,7 +103,7 @@ def _follow(traced: Traced, weights: Sequence[Weight]) -> "_Follower":
     for leaf, (value, loops) in enumerate(weights):
         shape = (*lengths_of(loops), *value.shape)
         follower.write(value, (Piece(leaf, contiguous(shape), (0,) * len(shape)),), len(loops))
-    follower.starts = starts
+    follower.starts = starts  # From here on, no view is written over a weight.
     follower.body(program, ())
     return follower
 

@@ -23,13 +23,13 @@ from pergrad._tracing.program import Step, Value
 
 
 class Piece(NamedTuple):
-    """A box of an array that comes from one parameter.
+    """A box of an array that comes from one weight, which `weight` numbers.
 
     `layout` and `corner` have a leading axis for each scan around the array. The elements are
     multiplied by `sign` and by each scalar of `scales` to its power.
     """
 
-    leaf: int
+    weight: int
     layout: Layout
     corner: Shape
     scales: tuple[tuple[Value, int], ...] = ()

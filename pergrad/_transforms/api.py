@@ -65,18 +65,7 @@ def grad_norms(
       >>> print(grad_norms(lambda w, x: (x @ w).mean())(jnp.ones(2), x).norm)
       [5. 1.]
     """
-    options = Options(
-        caller="grad_norms",
-        loss_fn=loss_fn,
-        in_axes=in_axes,
-        keep_batch_dim=keep_batch_dim,
-        has_aux=has_aux,
-        precision=precision,
-        wrt=wrt,
-        stacks=stacks,
-        result="norms",
-        microbatch_size=microbatch_size,
-    )
+    options = Options(caller="grad_norms", result="norms", **locals())
     return _transformed(compiled_once(pipelines.norms) if microbatch_size else pipelines.norms, options)
 
 
@@ -116,20 +105,7 @@ def grad(
       >>> print(summed)
       [1.  0.5]
     """
-    options = Options(
-        caller="grad",
-        loss_fn=loss_fn,
-        in_axes=in_axes,
-        keep_batch_dim=keep_batch_dim,
-        has_aux=has_aux,
-        precision=precision,
-        wrt=wrt,
-        stacks=stacks,
-        microbatch_size=microbatch_size,
-        rescale=rescale,
-        recompute=recompute,
-        dtype=dtype,
-    )
+    options = Options(caller="grad", **locals())
     # A rule of the user's may read the norms' values, which it can without jit.
     if (microbatch_size or recompute) and rules.is_ours(rescale):
         return _transformed(compiled_once(pipelines.clipped_sum), options)
@@ -156,17 +132,7 @@ def per_example_grads(
       The gradients are a tree like params with opaque leaves, for `weighted_sum`, `materialize`,
       `scale_by_example_norm` and `dp_aggregate`. They include `example_weights`.
     """
-    options = Options(
-        caller="per_example_grads",
-        loss_fn=loss_fn,
-        in_axes=in_axes,
-        keep_batch_dim=keep_batch_dim,
-        has_aux=has_aux,
-        precision=precision,
-        wrt=wrt,
-        stacks=stacks,
-        result="factors",
-    )
+    options = Options(caller="per_example_grads", result="factors", **locals())
     return _transformed(pipelines.factors, options)
 
 

@@ -68,7 +68,7 @@ def _is_a_bias(step: Step, plan: Plan, weight: int) -> bool:
         return False
     for site in plan.followed.sites:
         for piece in site.pieces:
-            if site.step is step and piece.leaf == weight:
+            if site.step is step and piece.weight == weight:
                 axes = piece.layout.axes[len(site.loops) :]
                 sizes = [run.size for run in chain(*axes) if run.stride]
                 if len(sizes) > 1 and prod(sizes) >= LARGE:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, assert_never
 
 import jax
 from jax.typing import ArrayLike
@@ -119,19 +119,7 @@ def explain(
       A function `(params, *args, **kwargs) -> report`. The report prints as a table, and has the
       same data in `.rows`.
     """
-    options = Options(
-        caller="explain",
-        loss_fn=loss_fn,
-        in_axes=in_axes,
-        keep_batch_dim=keep_batch_dim,
-        has_aux=has_aux,
-        precision=precision,
-        wrt=wrt,
-        stacks=stacks,
-        microbatch_size=microbatch_size,
-        rescale=rescale,
-        recompute=recompute,
-    )
+    options = Options(caller="explain", **locals())
 
     def report(params: Any, /, *args: Any, example_weights: ArrayLike | None = None, **kwargs: Any) -> Report:
         leaves, tree = jax.tree.flatten((params, args, kwargs, example_weights))
@@ -192,10 +180,13 @@ def _report(whole_batch: Pass, schedule: Schedule, shards: Shards) -> Report:
 
 def _moments(plan: Plan, schedule: Schedule) -> dict[Index, Any]:
     """The blocks that are summed at once. Those with equal values are held together."""
-    if schedule.way == "recompute":
-        groups = [[(i, j)] for i, leaf in enumerate(plan.leaves) for j in range(len(leaf.blocks))]
-    else:
-        groups = [group.blocks for group in schedule.early_groups]
+    match schedule.way:
+        case "at_the_end" | "by_layer":
+            groups = [group.blocks for group in schedule.early_groups]
+        case "recompute":
+            groups = [[(i, j)] for i, leaf in enumerate(plan.leaves) for j in range(len(leaf.blocks))]
+        case _:
+            assert_never(schedule.way)
     return {index: plan.loops_of[index] or number for number, group in enumerate(groups) for index in group}
 
 

@@ -16,7 +16,7 @@ from pergrad._tracing.loss import Loss
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The arguments of `grad`. `caller` names the transform in messages, and `result` is what it gives."""
+    """The arguments of a transform, by their names. `caller` is its name, and `result` is what it gives."""
 
     caller: str
     loss_fn: Callable[..., Any]

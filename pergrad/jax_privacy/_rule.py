@@ -14,7 +14,10 @@ from pergrad._privacy.rules import Clip, NormRule
 
 @dataclass(frozen=True, eq=False)
 class Clipping(NormRule):
-    """For a list of leaves, each of which is clipped with its group to that group's bound."""
+    """For a list of leaves, each of which is clipped with its group to that group's bound.
+
+    Unlike `clip_per_layer`, it takes a negative bound for 0, and can rescale to norm 1, as JAX Privacy does.
+    """
 
     bounds: list[Any]
     groups: list[int]
@@ -40,17 +43,17 @@ class Clipping(NormRule):
             members.setdefault(group, []).append(norm)
         return {group: whole_norm(own) for group, own in members.items()}
 
-    def coefficients(self, norms: list[jax.Array], weights: jax.Array) -> Any:
-        """The weights are 1, or 0 for padding."""
-        factors = {}
+    def coefficients(self, norms: list[jax.Array], example_weights: jax.Array) -> Any:
+        """The example weights are 1, or 0 for padding."""
+        of_groups = {}
         for group, norm in self.group_norms(norms).items():
             bound = jnp.maximum(jnp.asarray(self.bounds[group], norm.dtype), 0)
             if self.to_unit_norm:
                 larger = jnp.where(norm == 0, jnp.inf, jnp.maximum(norm, bound))
-                factors[group] = weights.astype(norm.dtype) / larger / self.divisor
+                of_groups[group] = example_weights.astype(norm.dtype) / larger / self.divisor
             else:
-                factors[group] = Clip(bound).coefficients(norm, weights) / self.divisor
-        return [factors[group] for group in self.groups]
+                of_groups[group] = Clip(bound).coefficients(norm, example_weights) / self.divisor
+        return [of_groups[group] for group in self.groups]
 
     def sensitivity(self, params: Any = None) -> jax.Array:
         bounds = [1.0 if self.to_unit_norm else bound for bound in self.bounds]

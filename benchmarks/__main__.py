@@ -12,10 +12,10 @@ import jax
 from tqdm import tqdm
 
 from benchmarks.measure import table
-from benchmarks.models import accelerator, stock, weight_functions
+from benchmarks.models import accelerator, shared_work, stock, weight_functions
 from benchmarks.runners import beyond_norms, chart, clipping, growth, on_accelerator, private_step
 
-MODELS = [*stock.ALL, *weight_functions.ALL]
+MODELS = [*stock.ALL, *weight_functions.ALL, *shared_work.ALL]
 PARTS = [*MODELS, "private_step", "beyond_norms", "growth", "keras_fit", "opacus"]
 
 

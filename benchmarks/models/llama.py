@@ -14,13 +14,17 @@ import optax
 
 import pergrad
 from benchmarks.estimates import roofline
+from benchmarks.models.shared_work import chunked_loss
 
 HALF = jnp.bfloat16
 STACKS = {"embed": None, "layers": 0, "last": None, "head": None}
 
 
 class Llama(NamedTuple):
-    """`mesh` is the number of FSDP shards by that of tensor-parallel ones."""
+    """`mesh` is the number of FSDP shards by that of tensor-parallel ones.
+
+    With `chunk`, the head takes that many tokens at a time.
+    """
 
     width: int
     hidden: int
@@ -31,6 +35,7 @@ class Llama(NamedTuple):
     mesh: tuple[int, int] = (1, 1)
     vocabulary: int = 128256
     groups: int = 8
+    chunk: int | None = None
 
 
 ALL = {
@@ -38,6 +43,7 @@ ALL = {
     "llama_8b_fsdp": Llama(4096, 14336, 32, 32, tokens=4096, batch=16, mesh=(8, 1)),
     "llama_8b_2d": Llama(4096, 14336, 32, 32, tokens=4096, batch=8, mesh=(4, 2)),
 }
+ALL |= {f"{name}_chunked": config._replace(chunk=512) for name, config in ALL.items()}
 
 
 def rms_norm(x: jax.Array, gain: jax.Array) -> jax.Array:
@@ -105,7 +111,10 @@ class Model:
     def loss(self, p: Any, tokens: jax.Array) -> jax.Array:
         x = self.gathered(p["embed"], "model", None)[tokens]
         x, _ = jax.lax.scan(jax.checkpoint(self.layer), x, p["layers"])
-        logits = (rms_norm(x, p["last"]) @ self.gathered(p["head"], None, "model")).astype(jnp.float32)
+        x, head = rms_norm(x, p["last"]), self.gathered(p["head"], None, "model")
+        if self.config.chunk:
+            return chunked_loss(x, head, jnp.roll(tokens, -1, 1), self.config.chunk)
+        logits = (x @ head).astype(jnp.float32)
         return optax.softmax_cross_entropy_with_integer_labels(logits, jnp.roll(tokens, -1, 1)).mean()
 
     def cost(self, function: Callable[..., Any]) -> roofline.Cost:

@@ -37,23 +37,29 @@ class WeightPlan(NamedTuple):
     """How one weight's per-example gradients are found.
 
     Attributes:
-      value: the parameter or the derived weight.
+      weight: the parameter or the derived weight.
+      site_uses: all its uses.
       blocks: its blocks. Empty for a weight that has no gradient.
       formed: backpropagation forms the gradients, and no site is tapped.
       stopped_by: the step whose lack of a rule leaves it to the direct method.
     """
 
-    value: Value
+    weight: Weight
+    site_uses: Sequence[SiteUse]
     blocks: tuple[PlannedBlock, ...]
     formed: bool
     stopped_by: Step | None
 
+    @property
+    def value(self) -> Value:
+        return self.weight.value
 
-def formed_plan(weight: Weight, blamed: Step | None) -> WeightPlan:
+
+def formed_plan(weight: Weight, site_uses: Sequence[SiteUse], blamed: Step | None) -> WeightPlan:
     if 0 in weight.value.shape:
-        return WeightPlan(weight.value, (), False, None)
+        return WeightPlan(weight, site_uses, (), False, None)
     whole = whole_block(weight.value.shape, weight.value.aval.dtype)
-    return WeightPlan(weight.value, (PlannedBlock(whole, (), weight.loops),), True, blamed)
+    return WeightPlan(weight, site_uses, (PlannedBlock(whole, (), weight.loops),), True, blamed)
 
 
 def plan_stack(weight: Weight, site_uses: Sequence[SiteUse], goal: Goal, stack: Stack) -> WeightPlan:
@@ -78,13 +84,17 @@ def plan_weight(
     read_without_a_rule = sum(use.layout.size for _, use in unruled)
     size = prod(value.shape)
     if not _is_worth_tapping(unruled, size, by_layer):
-        return formed_plan(weight, stopped_by)
+        return formed_plan(weight, site_uses, stopped_by)
     if whole and value.is_narrow and sum(1 + use.loops for use in uses) > 1:
-        return formed_plan(weight, site_uses[0].site.step)  # Backpropagation rounds after each use.
+        return formed_plan(
+            weight, site_uses, site_uses[0].site.step
+        )  # Backpropagation rounds after each use.
 
     if whole and uses and (block := plan_block(uses, 0, value.aval.dtype, goal, contiguous(value.shape))):
         blamed = stopped_by if 2 * read_without_a_rule > size else None
-        return WeightPlan(weight.value, (PlannedBlock(block, tuple(site_uses), weight.loops),), False, blamed)
+        return WeightPlan(
+            weight, site_uses, (PlannedBlock(block, tuple(site_uses), weight.loops),), False, blamed
+        )
 
     blocks = []
     for region in regions(uses):
@@ -92,16 +102,11 @@ def plan_weight(
         loops = () if whole else _common_loops(chosen)
         block = plan_block([uses[i] for i in region], len(loops), value.aval.dtype, goal)
         if block is None:
-            return formed_plan(weight, chosen[-1].site.step)
+            return formed_plan(weight, site_uses, chosen[-1].site.step)
         blocks.append(PlannedBlock(block, chosen, weight.loops + loops[: block.loops]))
     direct = sum(each.block.layout.size for each in blocks if each.block.method == "direct")
     blamed = stopped_by if direct and 2 * read_without_a_rule > direct else None
-    # Tapping a product of parameters would copy the other parameter for each example.
-    if 2 * direct > size and any(
-        x.site.shared_activation and not x.site.formula.on_operand for x in site_uses
-    ):
-        return formed_plan(weight, blamed)
-    return WeightPlan(weight.value, tuple(blocks), False, blamed)
+    return WeightPlan(weight, site_uses, tuple(blocks), False, blamed)
 
 
 def _is_worth_tapping(unruled: Sequence[tuple[Site, Use]], size: int, by_layer: bool) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pergrad._backward.blocks import PlannedBlock, SiteUse, WeightPlan, formed_plan, plan_stack, plan_weight
+from pergrad._backward.prices import Price, choose
 from pergrad._backward.taps import BranchTap, InnerTap, ScanTap, SiteTap, Tap, WeightTap
 from pergrad._derived.derivation import Derivation
 from pergrad._derived.find import find_derivations
@@ -64,9 +65,12 @@ class Plan:
 
     Attributes:
       traced: the loss of one example.
+      goal: what the call wants.
       derivations: its functions of a weight.
       followed: the sites of all weights.
       weights: the plan of each parameter, and then of each derived weight.
+      prices: what each of those costs.
+      parts: the least number of microbatches that keeps memory near that of `vmap(grad)`.
       leaves: each parameter, with the blocks that its gradients end in.
       sliced: the stacks whose blocks do not tell the layers apart, with those blocks. They end up formed.
       scopes: by the scans around them. That of no scan is always present.
@@ -75,9 +79,12 @@ class Plan:
     """
 
     traced: Traced
+    goal: Goal
     derivations: Sequence[Derivation]
     followed: Followed
     weights: Sequence[WeightPlan]
+    prices: Sequence[Price]
+    parts: int
     leaves: Sequence[LeafInfo]
     sliced: Mapping[int, LeafInfo]
     scopes: Mapping[Loops, Scope]
@@ -91,7 +98,8 @@ def make_plan(traced: Traced, goal: Goal, stack_axes: Sequence[int | None]) -> P
     pulled_back = {value: each.loops for each in derivations for value in each.followed}
     to_follow = [Weight(*item) for item in (dict.fromkeys(traced.leaves, ()) | pulled_back).items()]
     followed = find_sites(traced, to_follow)
-    weights = _plan_weights(traced, to_follow, followed, pulled_back, stacks, goal)
+    tapped = _plan_weights(traced, to_follow, followed, pulled_back, stacks, goal)
+    weights, prices, parts = choose(traced, tapped, goal, {traced.leaves[i] for i in stacks})
 
     infos = {each.value: _info(each) for each in weights}
     dtypes = [value.aval.dtype for value in traced.leaves]
@@ -101,7 +109,9 @@ def make_plan(traced: Traced, goal: Goal, stack_axes: Sequence[int | None]) -> P
     scopes, taps = _scopes_and_taps(traced, weights, pulled_back, pull_backs)
     loops_of = {index: loops for loops, scope in scopes.items() for index in scope.results}
     loops_of.update({(i, 0): () for i in sliced})
-    return Plan(traced, derivations, followed, weights, leaves, sliced, scopes, loops_of, taps)
+    return Plan(
+        traced, goal, derivations, followed, weights, prices, parts, leaves, sliced, scopes, loops_of, taps
+    )
 
 
 def _plan_weights(
@@ -113,7 +123,7 @@ def _plan_weights(
     goal: Goal,
 ) -> list[WeightPlan]:
     if traced.obstacle is not None:
-        return [formed_plan(weight, traced.obstacle) for weight in weights]
+        return [formed_plan(weight, (), traced.obstacle) for weight in weights]
     uses = defaultdict(list)
     for site in followed.sites:
         for i, piece in enumerate(site.pieces):

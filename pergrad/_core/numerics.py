@@ -127,6 +127,8 @@ def joint_norm(norms: Sequence[jax.Array]) -> jax.Array:
     """The norms `[m]` of a whole, from those of its disjoint parts."""
     if len(norms) == 1:
         return norms[0]
+    if len(norms) > 96:  # A CPU takes many seconds to compile one concatenation of hundreds of arrays.
+        return joint_norm([joint_norm(norms[i : i + 16]) for i in range(0, len(norms), 16)])
     dtype = common_dtype(*norms)
     return norm(jnp.stack([part.astype(dtype) for part in norms]), [0])
 

@@ -25,6 +25,8 @@ Networks = list[Network] | None
 LinearRule = Callable[[Step, Sequence[Any], int], Networks]
 """`(step, operands, number of examples)`. At least one operand is a `Sum`."""
 _RULES: dict[Primitive, LinearRule] = {}
+_MOST_NETWORKS = 16
+"""A norm has a cross term for each pair, so more are formed instead."""
 
 
 def read_step(arithmetic: Arithmetic, m: int, step: Step, operands: list[Any]) -> list[Any]:
@@ -40,12 +42,14 @@ def read_step(arithmetic: Arithmetic, m: int, step: Step, operands: list[Any]) -
     is_small = all(prod(value.shape) <= room for value in step.operands + step.outputs)
     rule = None if is_small and all(x.is_formed for x in sums) else _RULES.get(step.primitive)
     if rule and (networks := rule(step, operands, m)):
-        return [Sum(linear.merge([linear.simplify(x, arithmetic) for x in networks]), room, work)]
+        networks = linear.merge([linear.simplify(x, arithmetic) for x in networks])
+        if len(networks) <= _MOST_NETWORKS:
+            return [Sum(networks, room, work, sums[0].conjugates)]
     if not is_small or not all(x.can_be_formed(arithmetic) for x in sums):
         return unread
     results: list[Sum | None] = []
     for value, x in zip(step.outputs, _on_formed(step, operands, arithmetic), strict=True):
-        results.append(Sum([convert.from_array(widen(x))], room, work) if value.is_float else None)
+        results.append(Sum([convert.from_array(widen(x))], room, work, {}) if value.is_float else None)
     return results
 
 
@@ -71,7 +75,7 @@ def _rule(*handled: Primitive) -> Callable[[LinearRule], LinearRule]:
 
 def _spread(x: Any, shape: Shape, m: int) -> Sum:
     """An operand of an element-wise step, which may be shared, a scalar, or have axes of size 1."""
-    own = Sum([], 0, 0) if is_zero(x) else lift(x, m)
+    own = Sum([], 0, 0, {}) if is_zero(x) else lift(x, m)
     assert own is not None
     networks = []
     for network in own.networks:
@@ -82,6 +86,9 @@ def _spread(x: Any, shape: Shape, m: int) -> Sum:
 
 @_rule(lax.add_p, lax.sub_p, primitives.add_jaxvals_p, lax.complex_p)
 def _add(step: Step, operands: Sequence[Any], m: int) -> Networks:
+    operands = [
+        Scaled(x, 0.0) if known_number(v) == 0 else x for x, v in zip(operands, step.operands, strict=True)
+    ]
     first, second = (_spread(x, step.outputs[0].shape, m) for x in operands)
     if step.primitive is lax.sub_p:
         second = second.times(np.float32(-1))
@@ -129,12 +136,12 @@ def _convert(step: Step, operands: Sequence[Any], m: int) -> Networks:
     if not new.is_float or new.is_narrow:
         return None
     if step.primitive is lax.conj_p:
-        return list(map(linear.conjugate, x.networks))
+        return x.conjugate().networks
     if not old.is_complex or new.is_complex:
         return x.networks
     # Re(x) = (x + x̄) / 2, and Im(x) = Re(-ix).
-    halves = x.times(np.complex64(-0.5j) if step.primitive is lax.imag_p else np.float32(0.5)).networks
-    return [*halves, *map(linear.conjugate, halves)]
+    halves = x.times(np.complex64(-0.5j) if step.primitive is lax.imag_p else np.float32(0.5))
+    return halves.networks + halves.conjugate().networks
 
 
 @_rule(lax.copy_p, lax.sharding_constraint_p, primitives.name_p, lax.reshape_p, lax.squeeze_p)
@@ -161,6 +168,69 @@ def _pad(step: Step, operands: Sequence[Any], m: int) -> Networks:
 
 def _box_of(x: Sum, starts: Sequence[int], shape: Shape) -> Networks:
     return linear.every(linear.box_of(network, starts, shape) for network in x.networks)
+
+
+@_rule(lax.scatter_p, lax.dynamic_update_slice_p)
+def _set_to_zero(step: Step, operands: Sequence[Any], m: int) -> Networks:
+    """The pull-back of `w.at[...].set`. Where the elements make a box, each mask is along one axis."""
+    x, *others = operands
+    place = 2 if step.primitive is lax.scatter_p else 1
+    is_zeros = is_zero(operands[place]) or known_number(step.operands[place]) == 0
+    if not is_zeros or any(isinstance(other, Sum | Flags) for other in others):
+        return None
+    arrays = [jnp.zeros(step.outputs[0].shape, step.outputs[0].aval.dtype), *map(as_array, others)]
+    arrays[place] = jnp.ones_like(arrays[place])
+    is_set = bind_as_traced(step, arrays)[0] != 0
+    if not (axes := _axes_of_box(step)):
+        return x.times(~is_set).networks
+    networks = []
+    for axis in axes:  # An element is kept by the first axis along which it lies outside of the box.
+        inside = is_set.any([other for other in range(is_set.ndim) if other != axis], keepdims=True)
+        networks += x.times(~inside).networks
+        x = x.times(inside)
+    return networks
+
+
+def _axes_of_box(step: Step) -> list[int]:
+    """If the elements that are set are a product of sets along the axes, those where the set is not all."""
+    shape = step.outputs[0].shape
+    if step.primitive is lax.dynamic_update_slice_p:
+        return [axis for axis, size in enumerate(step.operands[1].shape) if size < shape[axis]]
+    numbers, (_, indices, updates) = step.params["dimension_numbers"], step.operands
+    has_many_places = prod(indices.shape[:-1]) > 1
+    if numbers.operand_batching_dims or (has_many_places and len(numbers.scatter_dims_to_operand_dims) > 1):
+        return []
+    in_window = [axis for axis in range(len(shape)) if axis not in numbers.inserted_window_dims]
+    sizes = {
+        axis: updates.shape[own] for axis, own in zip(in_window, numbers.update_window_dims, strict=True)
+    }
+    return [axis for axis in range(len(shape)) if sizes.get(axis, 1) < shape[axis]]
+
+
+@_rule(lax.gather_p)
+def _take(step: Step, operands: Sequence[Any], m: int) -> Networks:
+    """Whole slices along one axis, as for the values of `w.at[rows].set`: a product with one-hot rows."""
+    (x, index), numbers, shape = operands, step.params["dimension_numbers"], step.operands[0].shape
+    if isinstance(index, Sum | Flags) or len(numbers.start_index_map) != 1 or numbers.operand_batching_dims:
+        return None
+    (axis,), result = numbers.start_index_map, step.outputs[0].shape
+    is_whole = tuple(step.params["slice_sizes"]) == (*shape[:axis], 1, *shape[axis + 1 :])
+    fills = step.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+    if not is_whole or numbers.collapsed_slice_dims != (axis,) or (fills and step.params["fill_value"] != 0):
+        return None
+    index = as_array(index)
+    if shape[axis] > jnp.iinfo(index.dtype).max:
+        return None
+    index = index if fills else jnp.clip(index, 0, shape[axis] - 1)
+    is_taken = index == lax.broadcasted_iota(index.dtype, (*index.shape[:-1], shape[axis]), index.ndim - 1)
+    added = list(range(len(shape), len(shape) + index.ndim - 1))
+    kept, places = (i for i in range(len(shape)) if i != axis), iter(added)
+    from_axes = [next(kept if i in numbers.offset_dims else places) for i in range(len(result))]
+    networks = []
+    for each in x.networks:
+        each = linear.rearrange(each, [*range(len(shape)), *[None] * len(added)], (*shape, *index.shape[:-1]))
+        networks.append(linear.rearrange(linear.multiply(each, is_taken, [*added, axis]), from_axes, result))
+    return networks
 
 
 @_rule(lax.transpose_p, lax.reduce_sum_p, lax.broadcast_in_dim_p)

@@ -46,6 +46,10 @@ class PullBack:
         self._behind = {entry.value: frozenset([entry.value]) for entry in derivation.entries}
         self._behind.update({weight.value: weight.entries for weight in derivation.weights})
         self._tapped = {value: infos[value] for value in self._behind if infos[value].blocks}
+        self._tapped_from: dict[Value, list[Value]] = {entry.value: [] for entry in derivation.entries}
+        for weight in self._tapped:
+            for value in self._behind[weight]:
+                self._tapped_from[value].append(weight)
         self._entries = [x for x in derivation.entries if self._tapped_blocks(x) and x.layout.size]
         self.blocks = {entry.leaf: self._block_of(entry, dtypes[entry.leaf]) for entry in self._entries}
 
@@ -97,11 +101,7 @@ class PullBack:
         return pulled_back
 
     def _tapped_blocks(self, entry: Entry) -> list[Block]:
-        blocks: list[Block] = []
-        for weight, info in self._tapped.items():
-            if entry.value in self._behind[weight]:
-                blocks += info.blocks
-        return blocks
+        return [each for weight in self._tapped_from[entry.value] for each in self._tapped[weight].blocks]
 
     def _block_of(self, entry: Entry, dtype: Any) -> Block:
         blocks = self._tapped_blocks(entry)
@@ -125,7 +125,7 @@ class PullBack:
         return terms
 
     def _has_lookups(self, entry: Entry, terms: Mapping[Value, list[Terms]]) -> bool:
-        own = [terms[weight] for weight in self._tapped if entry.value in self._behind[weight]]
+        own = [terms[weight] for weight in self._tapped_from[entry.value]]
         return any(term.method == "embedding" for of_weight in own for term in sum(of_weight, ()))
 
     def _one_or_nan(self, output: Value, shared: Mapping[Value, Any]) -> jax.Array:

@@ -33,11 +33,13 @@ class Sum(NamedTuple):
       networks: the summands.
       room: the elements of one example's factors at the layer. This says what is small.
       work: the multiplications that would form one example's gradient there. This says what is cheap.
+      conjugates: the complex conjugate of each factor so far, by its `id`, and the other way round.
     """
 
     networks: list[Network]
     room: int
     work: int
+    conjugates: dict[int, jax.Array]
 
     @property
     def is_formed(self) -> bool:
@@ -48,6 +50,21 @@ class Sum(NamedTuple):
         """By a shared scalar, or an array with the same axes."""
         shared = jnp.asarray(shared)
         return self._replace(networks=[linear.multiply(x, shared, range(shared.ndim)) for x in self.networks])
+
+    def conjugate(self) -> "Sum":
+        """A factor keeps one conjugate, so that `linear.merge` can tell which networks differ in it."""
+
+        def of_factor(x: jax.Array) -> jax.Array:
+            if id(x) not in self.conjugates:
+                conjugate = x.conj() if jnp.iscomplexobj(x) else x
+                self.conjugates.update({id(x): conjugate, id(conjugate): x})
+            return self.conjugates[id(x)]
+
+        networks = []
+        for each in self.networks:
+            operands = [x._replace(array=of_factor(x.array)) for x in each.operands]
+            networks.append(Network.of(operands, each.axes))
+        return self._replace(networks=networks)
 
     def form(self, arithmetic: Arithmetic, dtype: Any) -> jax.Array:
         return add_arrays([as_kind_of(dtype, x.gradients(arithmetic)) for x in self.networks]).astype(dtype)
@@ -73,7 +90,7 @@ def from_terms(info: LeafInfo, terms: Sequence[Terms]) -> Sum | None:
     if networks is None:
         return None
     room = sum(prod(x.shape[1:]) for x in jax.tree.leaves(terms))
-    return Sum(networks, room, first.positions * prod(info.shape))
+    return Sum(networks, room, first.positions * prod(info.shape), {})
 
 
 def lift(x: Any, m: int) -> Sum | None:
@@ -82,7 +99,7 @@ def lift(x: Any, m: int) -> Sum | None:
         return x
     shared = as_array(x)
     ones = convert.from_array(jnp.ones(m, jnp.float32))
-    return Sum([linear.rearrange(ones, [None] * shared.ndim, shared.shape)], 1, shared.size).times(shared)
+    return Sum([linear.rearrange(ones, [None] * shared.ndim, shared.shape)], 1, shared.size, {}).times(shared)
 
 
 def as_terms(x: Sum, planned: Block) -> Terms | None:

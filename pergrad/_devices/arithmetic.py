@@ -49,7 +49,9 @@ class Arithmetic(NamedTuple):
 
     @property
     def products_per_byte(self) -> int:
-        """The multiplications that an accelerator does while it moves one byte. These are an H100's."""
+        """The multiplications that a device does while it moves one byte. An accelerator's are an H100's."""
+        if self.on_cpu:
+            return 4
         return 10 if self.bits is None else 74 if self.half is None else 148
 
     def unrounded(self) -> "Arithmetic":

@@ -35,12 +35,14 @@ class Load(NamedTuple):
     patches: int
 
 
-def microbatch(m: int, load: Load, arrays: Sequence[jax.Array], keeps_factors: bool) -> int | None:
+def may_split(arrays: Sequence[jax.Array]) -> bool:
+    """Whether the arrays are traced for a single CPU. An eager call would compile a loop anew each time."""
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in arrays)
+    return is_traced and platform.is_cpu() and sharding.one_device(*arrays)
+
+
+def microbatch(m: int, load: Load, keeps_factors: bool) -> int | None:
     """The size of a microbatch, or None for the whole batch of m."""
-    # An eager call would compile the loop anew each time.
-    traced = any(isinstance(x, jax.core.Tracer) for x in arrays)
-    if not (traced and platform.is_cpu() and sharding.one_device(*arrays)):
-        return None
     if load.rows >= _LONG:
         least = ceil(max(_ROWS / load.rows, _BYTES / max(load.results, 1)))
         return next((size for size in range(least, m) if 32 * (-m % size) <= m), None)

@@ -17,7 +17,7 @@ from pergrad._factors.boxes import Dims
 EXAMPLE, ROW, COLUMN = 51, 50, 49
 """Einsum labels for the example and for two positions. Dims are labelled by their numbers."""
 
-_GRAM_ELEMENTS = 2**20
+MOST_ELEMENTS = 2**20
 """The most that one example's Gram matrix holds at a time. Longer ones are summed in bands."""
 
 
@@ -67,7 +67,7 @@ def of_matrices(
 def in_bands(band: Callable[..., GramSum], arrays: Sequence[jax.Array], row_elements: int) -> GramSum:
     """Sum `band(*arrays)` over the positions of arrays `[m, T, ...]`, a bounded number at a time."""
     positions = arrays[0].shape[1]
-    width = max(1, _GRAM_ELEMENTS // row_elements)
+    width = max(1, MOST_ELEMENTS // row_elements)
     head = positions % width or width
     first = band(*(x[:, :head] for x in arrays))
     if head == positions:

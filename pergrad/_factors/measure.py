@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pergrad._core.numerics import as_kind_of, real_dtype, safe_sqrt
-from pergrad._factors import product, repair
+from pergrad._factors import alike, product, repair
 from pergrad._factors.block import BlockGrads, Terms, gradients
 from pergrad._factors.gram import GramSum
 from pergrad._factors.methods import Block
@@ -37,19 +37,26 @@ class _Repair(NamedTuple):
 
 def measure(blocks: Sequence[Block], terms: Sequence[Terms], repairs: bool = True) -> list[BlockGrads]:
     """Without `repairs`, the examples that need one are flagged, but their norms are left at 0."""
+    measured = alike.each_block(_norms if repairs else _unrepaired_norms, blocks, terms)
+    return [x._replace(terms=of_block) for x, of_block in zip(measured, terms, strict=True)]
+
+
+def _unrepaired_norms(blocks: Sequence[Block], terms: Sequence[Terms]) -> list[BlockGrads]:
+    return [grads for grads, _ in map(_measure_block, blocks, terms)]
+
+
+def _norms(blocks: Sequence[Block], terms: Sequence[Terms]) -> list[BlockGrads]:
     grads, squares = [], []
     for block, of_block in zip(blocks, terms, strict=True):
         measured, squared = _measure_block(block, of_block)
         grads.append(measured._replace(terms=of_block))
         squares.append(squared)
-    if not repairs:
-        return grads
     for group in repair.sharing_a_branch(blocks, grads):
         if chosen := [i for i in group if grads[i].repaired is not None]:
             arguments = zip(*((blocks[i], grads[i], squares[i]) for i in chosen), strict=True)
             for i, repaired in zip(chosen, _repair(*arguments), strict=True):
                 grads[i] = grads[i]._replace(**repaired._asdict())
-    return grads
+    return [x._replace(terms=()) for x in grads]
 
 
 @partial(jax.jit, static_argnums=0)

@@ -11,7 +11,7 @@ from pergrad._core.layout import Layout, Shape, contiguous
 from pergrad._core.uses import Conv, Gather, Matmul, Use
 from pergrad._devices import arithmetic
 from pergrad._devices.arithmetic import Arithmetic
-from pergrad._factors import convolution, lookup, product
+from pergrad._factors import convolution, gram, lookup, product
 from pergrad._factors.boxes import Box, PlacedUse, common_dims
 from pergrad._factors.lookup import Table
 from pergrad._factors.product import Spans
@@ -21,10 +21,19 @@ _SMALL_BYTES = 2**16
 
 
 class Goal(NamedTuple):
-    """What a call wants: whether a sum follows the norms, and whether all is in full float32."""
+    """What a call wants.
 
-    sums: bool = True
-    highest: bool = False
+    Attributes:
+      sums: a sum may follow the norms.
+      highest: all products are in full float32.
+      holds_layers: the layers of a scan all wait for the sum.
+      may_split: the batch can go through in microbatches.
+    """
+
+    sums: bool
+    highest: bool
+    holds_layers: bool
+    may_split: bool
 
 
 class Block(NamedTuple):
@@ -90,7 +99,7 @@ def plan_block(
         if (found := _in_common_dims(arranged, loops, cover)) is not None:
             layout, placed = found
             chosen = _arithmetic_for(arranged, goal)
-            sizes = _sizes(placed, prod(layout.shape[loops:]))
+            sizes = sizes_of(placed, prod(layout.shape[loops:]))
             method = _choose(sizes, chosen, goal, stacked=loops > 0)
             return Block(method, placed, sizes.positions, loops, layout, dtype, chosen)
     return None
@@ -127,7 +136,7 @@ def _arithmetic_for(uses: Sequence[Use], goal: Goal) -> Arithmetic:
     )
 
 
-class _Sizes(NamedTuple):
+class Sizes(NamedTuple):
     """What the costs of a block depend on, for one example.
 
     Attributes:
@@ -149,7 +158,7 @@ class _Sizes(NamedTuple):
         return self.rows.total() + self.lookups
 
 
-def _sizes(uses: Sequence[PlacedUse], elements: int) -> _Sizes:
+def sizes_of(uses: Sequence[PlacedUse], elements: int) -> Sizes:
     rows: Counter[Spans] = Counter()
     gathers = []
     for placed in uses:
@@ -162,11 +171,11 @@ def _sizes(uses: Sequence[PlacedUse], elements: int) -> _Sizes:
         )
         rows[spans.swapped() if spans.swapped() in rows else spans] += t
     if not gathers:
-        return _Sizes(uses, elements, rows, None, 0)
-    return _Sizes(uses, elements, rows, *lookup.describe(gathers))
+        return Sizes(uses, elements, rows, None, 0)
+    return Sizes(uses, elements, rows, *lookup.describe(gathers))
 
 
-def _choose(sizes: _Sizes, chosen: Arithmetic, goal: Goal, stacked: bool) -> Method:
+def _choose(sizes: Sizes, chosen: Arithmetic, goal: Goal, stacked: bool) -> Method:
     if sizes.table is not None:
         rows_outweigh_table = sizes.lookups * prod(sizes.table.row_shape) >= sizes.elements
         if rows_outweigh_table or sizes.table.height > np.iinfo(np.int32).max:
@@ -178,13 +187,13 @@ def _choose(sizes: _Sizes, chosen: Arithmetic, goal: Goal, stacked: bool) -> Met
     if chosen.on_cpu:
         # A formed gradient serves the sum too. A few rows make too thin a product to gain by that.
         share = 2 / 3 if goal.sums and sizes.positions >= 16 else 1
-        gram_is_cheaper = gram_cost(sizes) < share * _forming_cost(sizes)
+        gram_is_cheaper = gram_cost(sizes) < share * forming_cost(sizes)
     else:
         gram_is_cheaper = _gram_suits_an_accelerator(sizes, chosen, goal, stacked)
     return "gram" if gram_is_cheaper else "direct"
 
 
-def gram_cost(sizes: _Sizes) -> int:
+def gram_cost(sizes: Sizes) -> int:
     """The multiplications of the Gram sum: `T²(p + q)` for one p×q weight."""
     cost = 0
     for a, t in sizes.rows.items():
@@ -195,16 +204,41 @@ def gram_cost(sizes: _Sizes) -> int:
     return cost
 
 
-def _forming_cost(sizes: _Sizes) -> int:
+def forming_cost(sizes: Sizes) -> int:
     """The multiplications that form the gradient: `Tpq` for one p×q weight."""
     return sum(t * prod(spans.box.shape) for spans, t in sizes.rows.items())
 
 
-def _gram_suits_an_accelerator(sizes: _Sizes, chosen: Arithmetic, goal: Goal, stacked: bool) -> bool:
+def factor_elements(placed: PlacedUse) -> int:
+    """What the activations and cotangents of one use hold: `T(p + q)` for a p×q weight."""
+    op = placed.use.op
+    if isinstance(op, Gather):
+        table, positions = lookup.describe([placed])
+        return positions * prod(table.row_shape)
+    if isinstance(op, Matmul):
+        spans, positions = product.describe(placed, op)
+        return positions * (spans.box.size(spans.left) + spans.box.size(spans.right))
+    spans, positions = convolution.describe(placed, op)
+    return int(
+        positions * (spans.box.size(spans.left) / convolution.overlap(op) + spans.box.size(spans.right))
+    )
+
+
+def gram_elements(sizes: Sizes) -> int:
+    """What a Gram sum holds briefly: its two matrices, and the patches of any convolution."""
+    elements = 2 * min(sizes.rows.total() ** 2, gram.MOST_ELEMENTS)
+    for placed in () if convolution.pixel_gram_is_cheaper(sizes.uses) else sizes.uses:
+        if isinstance(placed.use.op, Conv):
+            spans, positions = convolution.describe(placed, placed.use.op)
+            elements += positions * spans.box.size(spans.left)
+    return elements
+
+
+def _gram_suits_an_accelerator(sizes: Sizes, chosen: Arithmetic, goal: Goal, stacked: bool) -> bool:
     """A kernel takes the longer of its products and its memory traffic. Both are counted in products."""
-    pairing, forming, byte = gram_cost(sizes), _forming_cost(sizes), chosen.products_per_byte
-    factor_elements = sum(t * (x.box.size(x.left) + x.box.size(x.right)) for x, t in sizes.rows.items())
-    move_factors = byte * factor_elements * (4 if chosen.half is None else 2)
+    pairing, forming, byte = gram_cost(sizes), forming_cost(sizes), chosen.products_per_byte
+    of_factors = sum(t * (x.box.size(x.left) + x.box.size(x.right)) for x, t in sizes.rows.items())
+    move_factors = byte * of_factors * (4 if chosen.half is None else 2)
     move_matrices = byte * 8 * sizes.positions**2
     move_gradient = byte * 4 * sizes.elements
     # A convolution reads its image, which is small. Only its Gram matrices need the patches written out.

@@ -15,7 +15,7 @@ from jax import lax
 
 from pergrad._core import compat
 from pergrad._core.numerics import leading, shrink
-from pergrad._factors import repair
+from pergrad._factors import alike, repair
 from pergrad._factors.block import BlockGrads, add, gradients, map_layers
 from pergrad._factors.coefficients import Coefficients
 from pergrad._factors.methods import Block
@@ -32,9 +32,13 @@ def totals(
     blocks: Sequence[Block], grads: Sequence[BlockGrads], coefficients: Sequence[jax.Array]
 ) -> list[jax.Array]:
     """For each block its sum, `[*loops, *box.shape]`, in float32 or wider. A coefficient of 0 drops a NaN."""
+    return alike.each_block(_totals, blocks, list(zip(grads, coefficients, strict=True)))
+
+
+def _totals(blocks: Sequence[Block], pairs: Sequence[tuple[BlockGrads, jax.Array]]) -> list[jax.Array]:
     sums: dict[int, jax.Array] = {}
-    for group in repair.sharing_a_branch(blocks, grads):
-        arguments = zip(*((blocks[i], grads[i], coefficients[i]) for i in group), strict=True)
+    for group in repair.sharing_a_branch(blocks, [grads for grads, _ in pairs]):
+        arguments = zip(*((blocks[i], *pairs[i]) for i in group), strict=True)
         sums.update(zip(group, _group_totals(*arguments), strict=True))
     return [sums[i] for i in range(len(blocks))]
 

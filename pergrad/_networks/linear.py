@@ -182,10 +182,6 @@ def box_of(network: Network, starts: Sequence[int], shape: Shape) -> Network | N
     return network
 
 
-def conjugate(network: Network) -> Network:
-    return Network.of([x.conjugate() for x in network.operands], network.axes)
-
-
 def simplify(network: Network, arithmetic: Arithmetic) -> Network:
     """Contract what does not grow by it: a scale goes into a factor, and `x @ a` replaces x."""
     largest_factor = max(x.size for x in network.formats if not x.is_shared)

@@ -108,8 +108,11 @@ class ClipPerLayer(NormRule):
         bounds, numbers = assign(self.bounds, floating_only(params), "clip_per_layer: bounds")
         numbers += entries_of_python_floats(self.bounds, params)
         with jax.ensure_compile_time_eval():
-            used = [jnp.asarray(bounds[number], float).reshape(1, -1) for number in dict.fromkeys(numbers)]
-            return whole_norm(used)[0]
+            used = [bounds[number] for number in dict.fromkeys(numbers)]
+            norms = [whole_norm([jnp.asarray(x, float)[None]])[0] if np.ndim(x) else x for x in used]
+            # NumPy joins thousands of numbers at once, where JAX would compile a program for that.
+            is_traced = any(isinstance(x, jax.core.Tracer) for x in norms)
+            return whole_norm([jnp.asarray(norms if is_traced else np.array(norms, float), float)[None]])[0]
 
 
 @dataclass(frozen=True, eq=False)

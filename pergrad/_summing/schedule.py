@@ -7,7 +7,7 @@ from pergrad._backward.plan import Plan
 from pergrad._backward.run import Pass
 from pergrad._core.uses import Conv, Gather
 from pergrad._devices import cpu
-from pergrad._privacy.rules import Rule, is_ours
+from pergrad._privacy.rules import Rule
 from pergrad._summing.by_layer import EarlyGroup, early_groups
 from pergrad._tracing.program import lengths_of
 
@@ -31,10 +31,9 @@ def make_schedule(
 ) -> Schedule:
     """`pass_` has the whole batch. With `keeps_factors`, the caller gets the factors and not a sum."""
     plan, m = pass_.plan, len(pass_.example_weights)
-    # What examples share cannot be stacked over microbatches, as factors that leave the call are.
-    if microbatch_size is None and is_ours(rule) and not (keeps_factors and plan.derivations):
-        arrays = [*pass_.params.leaves, *pass_.columns, pass_.example_weights]
-        microbatch_size = cpu.microbatch(m, _load(plan), arrays, keeps_factors)
+    if microbatch_size is None and plan.goal.may_split:
+        fastest = cpu.microbatch(m, _load(plan), keeps_factors) or m
+        microbatch_size = min(fastest, max(m // plan.parts, 1))
     microbatch = min(microbatch_size or m, m)
     if m and recompute:
         return Schedule("recompute", (), microbatch)

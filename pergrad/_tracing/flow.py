@@ -51,6 +51,22 @@ def learned(program: Body, leaves: Iterable[Value]) -> set[Node]:
     return _reach(((a, b) for a, b in _edges(program) if _has_gradient(b)), leaves)
 
 
+def largest_downstream(program: Body, nodes: set[Node]) -> dict[Node, int]:
+    """For each of `nodes`, the bytes of the largest value that it leads to without leaving them."""
+    before: Mapping[Node, list[Node]] = defaultdict(list)
+    for a, b in _edges(program):
+        if a in nodes and b in nodes:
+            before[b].append(a)
+    largest: dict[Node, int] = {}
+    for value in sorted((x for x in nodes if isinstance(x, Value)), key=lambda x: -x.bytes):
+        pending: list[Node] = [value]
+        while pending:
+            if (node := pending.pop()) not in largest:
+                largest[node] = value.bytes
+                pending += before[node]
+    return largest
+
+
 def _has_gradient(node: Node) -> bool:
     if isinstance(node, Step):
         return node.primitive not in kinds.NO_DERIVATIVE

@@ -15,7 +15,7 @@ from pergrad._devices import sharding
 from pergrad._inputs import flax_nnx
 from pergrad._inputs.examples import Batch, old_style_key_advice
 from pergrad._inputs.parameters import Params
-from pergrad._tracing import custom, effects, flow, mixing, obstacles, perturbed, randomness
+from pergrad._tracing import custom, effects, flow, mixing, obstacles, perturbed, randomness, repeats
 from pergrad._tracing.program import Body, Step, Value, from_jaxpr, user_line
 
 
@@ -117,7 +117,9 @@ class Loss:
         if self.keep_batch_dim and not batch.doubts:
             batch_axes = self._check_mixing(params, batch, values)
         leaves, inputs = program.inputs[:count], program.inputs[count:]
-        on_params, on_example = perturbed.learned(program, leaves), flow.downstream(program, inputs)
+        on_example = flow.downstream(program, inputs)
+        repeats.merge(program, on_example)
+        on_params = perturbed.learned(program, leaves)
         perturbed.pin(program, on_params)
         custom.mark_unused_weights(program, on_params, on_example)
         reaches_loss = flow.reached_by_cotangent(program, program.outputs[0])

@@ -97,7 +97,32 @@ def _convolution(step: Step, weight: int) -> Formula | None:
     if _is_projected(step, weight):
         return None
     op = Conv(step.inputs[1].shape, *(params[name] for name in Conv._fields[1:]))
+    if prod(op.lhs_dilation) > 1 and (transposed := _transposed(op, step.inputs[0].shape)):
+        return transposed
     return Formula(op, prod(shape) // shape[op.dimension_numbers.out_spec[1]], lambda x: x[0])
+
+
+def _transposed(op: Conv, image_shape: Shape) -> Formula | None:
+    """A transposed convolution's kernel has the gradient of a strided one from the cotangent to the image.
+
+    That has a position for each pixel of the image, and not of the larger result. Mirroring both factors
+    leaves the kernel the right way round. None if the windows may miss a pixel, which could hold a NaN.
+    """
+    image, (outputs, inputs, *window), result = op.dimension_numbers
+    if {*op.window_strides, *op.rhs_dilation, op.feature_group_count} != {1} or min(map(min, op.padding)) < 0:
+        return None
+    reach = [op.kernel_shape[axis] - 1 for axis in window]
+    strided = op._replace(
+        window_strides=op.lhs_dilation,
+        padding=tuple((n - high, n - low) for n, (low, high) in zip(reach, op.padding, strict=True)),
+        lhs_dilation=op.window_strides,
+        dimension_numbers=lax.ConvDimensionNumbers(result, (inputs, outputs, *window), image),
+    )
+
+    def factors(x: jax.Array, cotangents: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return lax.rev(cotangents[0], result[2:]), lax.rev(x, image[2:])
+
+    return Formula(strided, prod(image_shape) // image_shape[image[1]], lambda x: x[0], backward=factors)
 
 
 @site(lax.gather_p)

@@ -153,11 +153,10 @@ def _report(whole_batch: Pass, schedule: Schedule, shards: Shards) -> Report:
     plan, rows, notes = whole_batch.plan, [], dict[str, None]()
     leaves = measured_grads(whole_batch).grads
     held = held_bytes(plan, leaves, schedule.microbatch, shards, _moments(plan, schedule))
-    total = held.total
-    for i, grads in enumerate(leaves):
-        cost = costs.of_leaf(plan, i)
-        passing = cost.passing_bytes * -(-schedule.microbatch // shards.examples)
-        total += passing
+    of_leaves, count = costs.of_leaves(plan), -(-schedule.microbatch // shards.examples)
+    total = held.total + count * max(cost.passing for cost in of_leaves)
+    total += count * sum(cost.stacked for cost in of_leaves) + costs.shared_bytes(plan)
+    for i, (grads, cost) in enumerate(zip(leaves, of_leaves, strict=True)):
         without_a_rule, blamed = _blame(plan, i, grads, cost)
         if without_a_rule and (note := _why_a_shard_map_is_closed(without_a_rule)):
             notes[note] = None
@@ -168,7 +167,7 @@ def _report(whole_batch: Pass, schedule: Schedule, shards: Shards) -> Report:
                 shape=grads.info.shape,
                 method=grads.method,
                 positions=positions if cost.counted else None,
-                bytes=held.each[i] + passing,
+                bytes=held.each[i] + count * cost.stacked,
                 primitive=without_a_rule.primitive.name if without_a_rule else None,
                 source=user_line(blamed) if blamed else None,
             )
@@ -195,10 +194,9 @@ def _blame(plan: Plan, leaf: int, grads: LeafGrads, cost: costs.LeafCost) -> tup
     is_large_and_formed = grads.method == "direct" and prod(grads.info.shape) >= costs.LARGE
     step = cost.stopped_by
     if step is None and (grads.method == "chunked" or is_large_and_formed):
-        step = next(filter(None, costs.derived_from(plan, leaf).values()), None)
-    if step is None and is_large_and_formed and cost.counted:
-        sites = (use.site.step for each in plan.weights[leaf].blocks for use in each.uses)
-        return None, next(sites, None)
+        step = cost.derived_by
+    if step is None and is_large_and_formed and (cost.counted or plan.weights[leaf].stopped_by is None):
+        return None, next((use.site.step for use in plan.weights[leaf].site_uses), None)
     return step, step
 
 

@@ -7,12 +7,16 @@ import jax
 
 from pergrad._backward.plan import make_plan
 from pergrad._backward.run import Pass, measured_grads
+from pergrad._devices import cpu
 from pergrad._factors.methods import Goal
 from pergrad._gradients.factored import sealed, sliceable
+from pergrad._privacy.rules import is_ours
 from pergrad._summing import at_the_end, by_layer, recompute
 from pergrad._summing.microbatch import in_microbatches
 from pergrad._summing.schedule import Schedule, make_schedule
 from pergrad._summing.stats import Stats, stats_of
+from pergrad._tracing.follow import derives_weights
+from pergrad._tracing.loss import Traced
 from pergrad._transforms import costs
 from pergrad._transforms.inputs import Inputs
 from pergrad._transforms.options import Options
@@ -21,8 +25,7 @@ from pergrad._transforms.options import Options
 def prepare(options: Options, inputs: Inputs) -> tuple[Pass, Schedule]:
     """Trace, plan and schedule. All is decided here, and nothing runs yet."""
     traced = options.loss.trace(inputs.params, inputs.batch)
-    goal = Goal(sums=options.result != "norms", highest=options.precision is not None)
-    plan = make_plan(traced, goal, inputs.stack_axes)
+    plan = make_plan(traced, _goal(options, inputs, traced), inputs.stack_axes)
     whole_batch = Pass(plan, inputs.params, inputs.batch.columns, inputs.example_weights)
     schedule = make_schedule(
         whole_batch,
@@ -33,6 +36,18 @@ def prepare(options: Options, inputs: Inputs) -> tuple[Pass, Schedule]:
     )
     costs.warn_of_size(plan, inputs.params.paths, schedule.microbatch, options.caller)
     return whole_batch, schedule
+
+
+def _goal(options: Options, inputs: Inputs, traced: Traced) -> Goal:
+    arrays = [*inputs.params.leaves, *inputs.batch.columns, inputs.example_weights]
+    # What examples share cannot be stacked over microbatches, as factors that leave the call are.
+    stays_whole = not is_ours(options.rescale) or (options.result == "factors" and derives_weights(traced))
+    return Goal(
+        sums=options.result != "norms",
+        highest=options.precision is not None,
+        holds_layers=options.result != "norms" and not options.recompute,
+        may_split=not stays_whole and cpu.may_split(arrays),
+    )
 
 
 def clipped_sum(options: Options, inputs: Inputs) -> tuple[Any, Stats]:

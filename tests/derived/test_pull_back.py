@@ -1,5 +1,7 @@
 """Functions of a weight: adapters, penalties, masks and normalisation."""
 
+from functools import partial
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -303,3 +305,63 @@ def test_a_shared_infinity_drops_every_example():
     step = pergrad.grad(lambda w, x: jnp.sin(x @ jnp.sqrt(w)).sum(), pergrad.clip(1.0))
     summed, stats = jax.jit(step)(jnp.ones((64, 64)).at[0, 0].set(0), normal(0, 4, 64))
     assert not np.isfinite(stats.norm).any() and not summed.any()
+
+
+ROWS = np.array([3, 60, -2])
+UPDATES = {
+    "a row": lambda w, v: w.at[0].set(0),
+    "an element": lambda w, v: w.at[5, 7].set(1),
+    "a box": lambda w, v: lax.dynamic_update_slice(w, jnp.ones((2, 3)), (62, 70)),
+    "rows": lambda w, v: w.at[ROWS].set(0, unique_indices=True),
+    "a row out of range": lambda w, v: w.at[99].set(0),
+    "a row, to a parameter": lambda w, v: w.at[3].set(v[0]),
+    "columns, by a parameter": lambda w, v: w.at[:, ROWS].add(v.T),
+}
+
+
+@pytest.mark.parametrize("is_table", [False, True])
+@pytest.mark.parametrize("name", UPDATES)
+def test_setting_some_elements_keeps_the_method(name, is_table):
+    def loss(p, x, tokens):
+        w = UPDATES[name](p["w"], p["v"])
+        return jnp.sin(w[tokens] if is_table else x @ w).sum()
+
+    params, tokens = {"w": weight(0, 64, 64), "v": normal(1, 3, 64)}, jnp.array([[0, 3, 3], [5, 62, 63]])
+    check(loss, params, normal(2, 2, 3, 64), tokens, expect={"w": "embedding" if is_table else "gram"})
+
+
+@pytest.mark.parametrize(
+    "make", [lambda w: w[..., 0] + 1j * w[..., 1], lambda w: (w[..., 1] * 1j - w[..., 0]).conj() / 2j]
+)
+def test_complex_weights_however_they_are_written(make):
+    def loss(w, x):
+        return jnp.sin(
+            jnp.fft.irfft(jnp.einsum("bki,kio->bko", jnp.fft.rfft(x, axis=1), make(w)), axis=1)
+        ).sum()
+
+    check(loss, weight(0, 3, 32, 32, 2), normal(1, 3, 4, 32), expect="gram")
+
+
+@pytest.mark.parametrize("differs", [False, True])
+def test_an_unrolled_cell_that_normalises_its_weight_grows_linearly(differs):
+    def loss(steps, w, h):
+        for i in range(steps):
+            h = jnp.tanh(h @ unit(w + i * differs))
+        return h.sum()
+
+    def size(steps):
+        return len(jax.jit(pergrad.grad_norms(partial(loss, steps))).lower(w, x).as_text().splitlines())
+
+    w, x = weight(0, 64, 64), normal(1, 3, 64)
+    assert size(30) < 10 * size(3)
+    check(partial(loss, 3), w, x, expect="chunked" if differs else "gram")
+
+
+def test_repeated_casts_to_8_bits_are_not_merged():
+    def loss(w, x):
+        narrow = w.astype(jnp.float8_e4m3fn)
+        return jnp.sin(x @ narrow.astype(w.dtype)).sum() + jnp.cos(x @ narrow.astype(w.dtype)).sum()
+
+    w, x = weight(0, 16, 16), normal(1, 3, 16)
+    truth = reference.example_grads(loss, w, x)
+    assert_close(jax.jit(pergrad.grad_norms(loss))(w, x).norm, reference.norms(truth))

@@ -73,5 +73,5 @@ def test_a_long_gram_is_summed_in_bands(monkeypatch):
     def loss(table, tokens):
         return jnp.sin(table[tokens] @ table.T).sum()
 
-    monkeypatch.setattr("pergrad._factors.gram._GRAM_ELEMENTS", 14)
+    monkeypatch.setattr("pergrad._factors.gram.MOST_ELEMENTS", 14)
     reference.check(loss, weight(0, 61, 59), reference.ids(1, 9, 3, 7), expect="gram")

@@ -66,16 +66,17 @@ def choose(traced: Traced, planned: Sequence[WeightPlan], goal: Goal, stacks: se
     """Tap what was `planned` so, unless backpropagation is no worse, or memory calls for it."""
     tapped = [_as_planned(x, goal.holds_layers and x.value not in stacks) for x in planned]
     formed = list(map(_by_backpropagation, planned))
-    to_form, extra = set(), {}
-    for i, (ours, plain) in enumerate(zip(tapped, formed, strict=True)):
-        if ours.peak > plain.peak + _NEGLIGIBLE and plain.products <= _AS_FAST * ours.products:
-            to_form.add(i)
-        elif i < len(traced.leaves) or ours.peak > plain.peak:  # `vmap(grad)` holds no derived weight.
-            extra[i] = ours.held + ours.stacked - plain.held
+    to_form = {i for i in range(len(planned)) if _is_better(formed[i], tapped[i])}
 
-    of_vmap = sum(leaf.bytes for leaf in traced.leaves) + _residual_bytes(traced.program, traced)
+    # What each tapped weight adds to the memory of `vmap(grad)`, which holds every parameter's gradient.
+    parameters, extra = set(traced.leaves), {}
+    for i, (ours, plain) in enumerate(zip(tapped, formed, strict=True)):
+        if i not in to_form and (planned[i].value in parameters or ours.peak > plain.peak):
+            extra[i] = ours.held + ours.stacked - plain.held
+    of_vmap = sum(leaf.bytes for leaf in parameters) + _residual_bytes(traced.program, traced)
     allowed = _ALLOWED * of_vmap + _NEGLIGIBLE
     needed = of_vmap + sum(extra.values()) + max((tapped[i].passing for i in extra), default=0)
+
     # A CPU is slow at adding up each example's gradient step by step, and loses little by a smaller batch.
     parts = max(ceil(needed / allowed), 1)
     if parts > _MOST_PARTS or not goal.may_split:
@@ -85,11 +86,16 @@ def choose(traced: Traced, planned: Sequence[WeightPlan], goal: Goal, stacks: se
                 to_form.add(i)
                 needed -= extra[i]
 
-    weights, prices = list(planned), tapped
+    weights, prices = list(planned), list(tapped)
     for i in to_form:
         weights[i] = formed_plan(planned[i].weight, planned[i].site_uses, planned[i].stopped_by)
         prices[i] = formed[i]
     return Choice(weights, prices, parts)
+
+
+def _is_better(price: Price, other: Price) -> bool:
+    """It takes less memory, and about as little time."""
+    return price.peak + _NEGLIGIBLE < other.peak and price.products <= _AS_FAST * other.products
 
 
 def _as_planned(weight: WeightPlan, holds_layers: bool) -> Price:

@@ -192,7 +192,10 @@ def _set_to_zero(step: Step, operands: Sequence[Any], m: int) -> Networks:
 
 
 def _axes_of_box(step: Step) -> list[int]:
-    """If the elements that are set are a product of sets along the axes, those where the set is not all."""
+    """If the elements that are set are a product of sets along the axes, those where the set is not all.
+
+    With no axis, one mask of the weight's whole shape has to serve.
+    """
     shape = step.outputs[0].shape
     if step.primitive is lax.dynamic_update_slice_p:
         return [axis for axis, size in enumerate(step.operands[1].shape) if size < shape[axis]]
@@ -209,7 +212,10 @@ def _axes_of_box(step: Step) -> list[int]:
 
 @_rule(lax.gather_p)
 def _take(step: Step, operands: Sequence[Any], m: int) -> Networks:
-    """Whole slices along one axis, as for the values of `w.at[rows].set`: a product with one-hot rows."""
+    """Whole slices along one axis, as for the values of `w.at[rows].set`: a product with one-hot rows.
+
+    For k rows of `[V, d]`, broadcast to `[V, d, k]`, multiply by the one-hot `[k, V]`, and sum over V.
+    """
     (x, index), numbers, shape = operands, step.params["dimension_numbers"], step.operands[0].shape
     if isinstance(index, Sum | Flags) or len(numbers.start_index_map) != 1 or numbers.operand_batching_dims:
         return None

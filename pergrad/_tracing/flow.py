@@ -69,7 +69,7 @@ def largest_downstream(program: Body, nodes: set[Node]) -> dict[Node, int]:
 
 def _has_gradient(node: Node) -> bool:
     if isinstance(node, Step):
-        return node.primitive not in kinds.NO_DERIVATIVE
+        return not kinds.has_no_derivative(node)
     return node is None or not node.is_array or (node.is_float and not node.no_derivative)
 
 

@@ -154,7 +154,7 @@ class _Follower:
                 self.scan(step, loops)
             elif step.bodies:
                 self.branches(step, loops)
-            elif step in self.backpropagated and step.primitive not in kinds.NO_DERIVATIVE:
+            elif step in self.backpropagated and not kinds.has_no_derivative(step):
                 self.primitive(step, loops)
 
     def primitive(self, step: Step, loops: Loops) -> None:

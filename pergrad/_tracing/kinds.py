@@ -3,15 +3,13 @@
 from jax import lax
 
 from pergrad._core import compat
+from pergrad._tracing.program import Step
 
 LAYERS = {lax.dot_general_p, lax.conv_general_dilated_p, lax.gather_p}
 """A weight meets an activation."""
 
 ELEMENTWISE = {lax.add_p, lax.sub_p, lax.mul_p, lax.div_p}
 """A bias or a gain meets an activation."""
-
-NO_DERIVATIVE = {lax.stop_gradient_p, lax.sign_p, lax.floor_p, lax.ceil_p, lax.round_p}
-"""JAX gives their results no tangent at all, so a custom rule after one is not even run."""
 
 REARRANGING = {
     lax.neg_p, lax.transpose_p, lax.reshape_p, lax.squeeze_p, lax.broadcast_in_dim_p, lax.reduce_sum_p,
@@ -24,3 +22,9 @@ PICKS = {lax.slice_p, lax.dynamic_slice_p, lax.gather_p, lax.split_p, compat.uns
 
 SUMS = {lax.add_p, lax.sub_p, lax.select_n_p, lax.concatenate_p, lax.pad_p, compat.stack_p}
 """Linear in all their floating-point operands together."""
+
+
+def has_no_derivative(step: Step) -> bool:
+    """JAX gives such a result no tangent at all, so a custom rule after it is not even run."""
+    is_flat = step.primitive in (lax.sign_p, lax.floor_p, lax.ceil_p, lax.round_p)
+    return step.primitive is lax.stop_gradient_p or (is_flat and not step.inputs[0].is_complex)

@@ -33,7 +33,10 @@ def has_rules(jaxpr: Any) -> bool:
 
 
 def learned(program: Body, moving: Sequence[Value]) -> set[flow.Node]:
-    """`flow.learned`, after marking the results of closed steps that no derivative reaches."""
+    """`flow.learned`, which first sets `no_derivative` on the results of closed steps that it does not reach.
+
+    Each mark may cut off further results, so this goes on until there are none.
+    """
     while True:
         reached = flow.learned(program, moving)
         steps = (step for step in program.walk() if step in reached)
@@ -44,7 +47,7 @@ def learned(program: Body, moving: Sequence[Value]) -> set[flow.Node]:
 
 
 def _not_reached(step: Step, outside: set[flow.Node]) -> list[Value]:
-    """Only a step whose jaxprs get known operands can be shown to have any."""
+    """The results that have no derivative in the operands among `outside`, as far as the jaxprs show."""
     hidden, results = opaque.hidden_in(step), dict(enumerate(step.outputs))
     if not hidden or not all(value.is_array for value in step.operands):
         return []

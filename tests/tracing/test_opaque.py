@@ -132,6 +132,10 @@ def test_a_rule_does_not_run_after_a_step_without_a_derivative(flat):
     agrees(lambda w, x: jnp.sin((x * hard(flat(w[0]))) @ w).sum(), W)
 
 
+def test_the_sign_of_a_complex_number_has_the_derivative_that_jax_gives_it():
+    agrees(lambda w, x: (100 * jnp.sign(x @ w + 1j).real + x @ w).sum(), W)
+
+
 def test_a_rule_does_not_run_on_a_result_of_the_data_alone():
     def loss(double, w, x):
         z, data = double(x @ w, x)

@@ -2,6 +2,7 @@
 
 from importlib import metadata as _metadata
 
+from pergrad import attribution
 from pergrad._checking.check import check
 from pergrad._core.dense import Probe, dense, probe
 from pergrad._gradients.factored import Factored
@@ -25,7 +26,7 @@ __all__ = [
     "Factored", "weighted_sum", "materialize", "dot", "gram", "sum_of_squares", "project",
     "PrivateRun", "Rule", "clip", "clip_per_layer", "normalize",
     "scale_by_example_norm", "dp_aggregate", "add_dp_noise", "adapt_bound", "secret_key",
-    "importance_sample", "noise_scale", "NoiseScale", "BatchMixingWarning",
+    "importance_sample", "noise_scale", "NoiseScale", "attribution", "BatchMixingWarning",
     "dense", "probe", "Probe",
 ]  # fmt: skip
 

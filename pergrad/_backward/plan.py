@@ -101,7 +101,7 @@ def make_plan(traced: Traced, goal: Goal, stack_axes: Sequence[int | None]) -> P
     tapped = _plan_weights(traced, to_follow, followed, pulled_back, stacks, goal)
     weights, prices, parts = choose(traced, tapped, goal, {traced.leaves[i] for i in stacks})
 
-    infos = {each.value: _info(each) for each in weights}
+    infos = {each.value: _info(each, traced.axis_name is not None) for each in weights}
     dtypes = [value.aval.dtype for value in traced.leaves]
     pull_backs = {each.loops: PullBack(each, infos, dtypes) for each in derivations}
     leaves, sliced = _final_blocks([infos[value] for value in traced.leaves], pull_backs, stacks)
@@ -137,9 +137,11 @@ def _plan_weights(
     return plans
 
 
-def _info(weight: WeightPlan) -> LeafInfo:
+def _info(weight: WeightPlan, is_share: bool) -> LeafInfo:
     aval = weight.value.aval
-    return LeafInfo(aval.shape, aval.dtype, aval.sharding.spec, tuple(x.block for x in weight.blocks))
+    return LeafInfo(
+        aval.shape, aval.dtype, aval.sharding.spec, tuple(x.block for x in weight.blocks), None, is_share
+    )
 
 
 def _final_blocks(

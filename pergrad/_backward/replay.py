@@ -19,7 +19,7 @@ from pergrad._core.operands import forward
 from pergrad._devices import platform
 from pergrad._devices.convolve import convolve
 from pergrad._devices.pick import is_pick, pick
-from pergrad._tracing import flow, opaque
+from pergrad._tracing import flow, named_axis, opaque
 from pergrad._tracing.experts import ragged_as_dense
 from pergrad._tracing.obstacles import is_unusual
 from pergrad._tracing.program import Body, Step, Value, lengths_of
@@ -190,6 +190,8 @@ class Replay:
             return control_flow(step, operands, frame)
         if step in self._traced.alone:
             return (platform.is_cpu() and ragged_as_dense(step, operands)) or one_at_a_time(step, operands)
+        if step.primitive is lax.psum_p and step.params["axes"] == (self._traced.axis_name,):
+            return named_axis.psum(step, operands)
         if step.primitive is lax.conv_general_dilated_p:
             return [convolve(operands[0], operands[1], step.inputs[1] in self._on_example, step.params)]
         if step.primitive is lax.gather_p and is_pick(operands[0], operands[1], step.params):

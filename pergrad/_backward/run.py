@@ -90,7 +90,8 @@ def backpropagate(
 
     one_example = partial(_one_example, plan, pass_.params.leaves, Replay(plan, in_scans))
     if traced.obstacle is None:
-        each_example = jax.vmap(one_example, out_axes=(0, None), axis_name=ExampleAxis(traced.batch_axes))
+        name = ExampleAxis(traced.batch_axes) if traced.axis_name is None else traced.axis_name
+        each_example = jax.vmap(one_example, out_axes=(0, None), axis_name=name)
     else:
         each_example = partial(jax.lax.map, one_example)
     (loss, aux, own), common = each_example((pass_.columns, starts))

@@ -1,6 +1,6 @@
 """`check`: build pergrad's program and the reference's, and compare them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -30,6 +30,7 @@ def check(
     precision: str | None = None,
     wrt: Any = None,
     stacks: Any = None,
+    axis_name: Hashable | None = None,
     dtype: DTypeLike | None = None,
 ) -> Callable[..., Summary]:
     """Test `grad` on your own model and device, against plain backpropagation of one example at a time.

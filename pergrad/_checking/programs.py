@@ -57,6 +57,15 @@ def reference_for(options: Options, arguments: Arguments, parts: Parts, batch: B
         of_leaves = partial(loss.on_one_example, parts.params, batch, example=_example(batch.columns, index))
         return parts.of_gradients(jax.grad(of_leaves)(parts.params.leaves))
 
+    def share(index: jax.Array) -> list[jax.Array]:
+        each = jax.vmap(partial(loss.on_one_example, parts.params, batch), axis_name=options.axis_name)
+        arrays = sharding.align(
+            [*batch.columns, *(lax.broadcast(x, (batch.size,)) for x in parts.params.leaves)]
+        )
+        columns, copies = arrays[: len(batch.columns)], arrays[len(batch.columns) :]
+        shares = jax.grad(lambda copies: each(copies, columns).sum())(copies)
+        return parts.of_gradients(_example(shares, index))
+
     def as_traced(index: jax.Array, options: Options, inputs: Inputs) -> list[jax.Array]:
         if jax.sharding.get_abstract_mesh().explicit_axes:
             index = meshes.move(index)
@@ -67,6 +76,8 @@ def reference_for(options: Options, arguments: Arguments, parts: Parts, batch: B
     def with_help(index: jax.Array) -> list[jax.Array]:
         return parts.of_gradients(on_its_mesh(partial(as_traced, index), options, arguments))
 
+    if options.axis_name is not None:
+        return Reference(Compiled(share, jnp.int32(0)), True)
     if (gradient := trial(Compiled, as_jax_does, jnp.int32(0))) is not None:
         return Reference(gradient, True)
     return Reference(Compiled(with_help, jnp.int32(0)), False)

@@ -171,7 +171,9 @@ def _formed_apart(grads: LeafGrads, sources: jax.Array) -> LeafGrads:
     spec = sharding.prepend(sharding.example_spec(grads.norm), grads.info.spec)
     formed = of_arrays(sharding.automatic(form, spec)(grads.terms, sources), grads.info.stack)
     return replace(
-        formed, example_weights=grads.example_weights, info=formed.info._replace(dtype=grads.info.dtype)
+        formed,
+        example_weights=grads.example_weights,
+        info=formed.info._replace(dtype=grads.info.dtype, is_share=grads.info.is_share),
     )
 
 

@@ -26,6 +26,7 @@ class LeafInfo(NamedTuple):
     """What is static about a parameter.
 
     `spec` is its sharding over the explicit axes of a mesh. `stack` is None unless the user calls it one.
+    With `is_share`, the gradients come of `axis_name`, and each depends on all the examples.
     """
 
     shape: Shape
@@ -33,6 +34,7 @@ class LeafInfo(NamedTuple):
     spec: jax.P
     blocks: tuple[Block, ...]
     stack: Stack | None = None
+    is_share: bool = False
 
     @property
     def is_outer(self) -> bool:

@@ -20,7 +20,7 @@ from pergrad._devices import sharding
 from pergrad._factors.chunks import add_up, chunk, chunk_count, map_chunks
 from pergrad._gradients import networks
 from pergrad._gradients.leaf import LeafGrads, of_arrays
-from pergrad._gradients.trees import flatten
+from pergrad._gradients.trees import ONE_GRADIENT, flatten
 from pergrad._inputs.arrays import is_inexact
 from pergrad._inputs.prefix import names_of
 from pergrad._networks import convert, linear, network
@@ -33,25 +33,30 @@ def dot(grads: Any, tree: Any) -> jax.Array:
 
     Args:
       grads: the gradients of `per_example_grads`, or the `[m, ...]` arrays of `vmap(grad)`.
-      tree: like params. Leaves that have no gradient are ignored.
+      tree: like params. Leaves that have no gradient are ignored. None leaves out a leaf or a subtree.
     """
     leaves, structure = flatten(grads, "dot")
-    given = {names_of(path): x for path, x in jax.tree.leaves_with_path(tree)}
-    directions = []
+    given = {names_of(path): x for path, x in jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is None)}
+    chosen, directions = [], []
     for path, i in jax.tree.leaves_with_path(jax.tree.unflatten(structure, range(len(leaves)))):
+        if any(given.get(names_of(path[:n]), ()) is None for n in range(1, len(path) + 1)):
+            continue
         direction: Any = given.get(names_of(path))
         if not is_inexact(direction) or jnp.shape(direction) != leaves[i].info.shape:
             raise ValueError(
                 f"dot: tree{jax.tree_util.keystr(path)} is not a floating-point array of the parameter's "
                 f"shape {leaves[i].info.shape}. Pass a tree like params, or use gram for two batches."
             )
+        chosen.append(leaves[i])
         directions.append(jnp.asarray(direction))
+    if not chosen:
+        return jnp.zeros_like(leaves[0].norm)
 
     def with_a_batch_of_one(leaves: Sequence[LeafGrads], directions: Sequence[jax.Array]) -> jax.Array:
         return add_arrays(list(map(_dot, leaves, directions)))
 
     spec = sharding.example_spec(leaves[0].norm)
-    return linear_map(partial(sharding.automatic(with_a_batch_of_one, spec), leaves), directions)
+    return linear_map(partial(sharding.automatic(with_a_batch_of_one, spec), chosen), directions)
 
 
 def _dot(leaf: LeafGrads, direction: jax.Array) -> jax.Array:
@@ -70,9 +75,13 @@ def gram(a: Any, b: Any = None) -> jax.Array:
     columns, other = (rows, structure) if b is None else flatten(b, "gram")
     if other != structure or [x.info.shape for x in rows] != [x.info.shape for x in columns]:
         raise ValueError(
-            "gram: a and b are gradients of different parameters. Use the same params and wrt for both."
+            "gram: a and b are gradients of different parameters. Use the same params and wrt for both. "
+            + ONE_GRADIENT
         )
+    return gram_of_leaves(rows, columns)
 
+
+def gram_of_leaves(rows: Sequence[LeafGrads], columns: Sequence[LeafGrads]) -> jax.Array:
     def all_leaves(rows: Sequence[LeafGrads], columns: Sequence[LeafGrads]) -> jax.Array:
         return add_arrays(list(map(_gram, rows, columns)))
 
@@ -111,7 +120,7 @@ def _gram(a: LeafGrads, b: LeafGrads) -> jax.Array:
         with_all_of_b = partial(network.inner_products, b=right, second=second, arithmetic=arithmetic)
         return map_chunks(with_all_of_b, left, chunk_count(m, networks.ROOM // max(peak, 1))).astype(dtype)
 
-    return _unless_repaired([a, b], closed_form, in_bands)
+    return unless_repaired([a, b], closed_form, in_bands)
 
 
 def _gram_of_formed(x: jax.Array, y: jax.Array, leaf: LeafGrads) -> jax.Array:
@@ -140,7 +149,7 @@ def _gram_in_bands(a: LeafGrads, b: LeafGrads, left: list[Network], right: list[
     return add_up(of_band, bands.count)
 
 
-def _unless_repaired(
+def unless_repaired(
     leaves: Sequence[LeafGrads], closed_form: Callable[[], jax.Array], formed: Callable[[], jax.Array]
 ) -> jax.Array:
     """Factors that cancel, or whose squares leave the range, spoil a closed form as they do a Gram sum."""
@@ -164,19 +173,23 @@ def _squares(leaf: LeafGrads) -> jax.Array:
         count = networks.chunks(leaf)
         return add_up(lambda k: abs_squared(chunk(leaf, k, count).weighted_gradients()).sum(0), count)
     in_bands = partial(_squares_in_bands, leaf, terms)
-    if not _is_one_product(leaf, terms):
+    if not is_one_product(leaf, terms):
         return in_bands()
 
     def product_of_squares() -> jax.Array:
-        squares = [x if x.one_hot else x._replace(array=abs_squared(x.array)) for x in terms[0].operands]
-        return (
-            Network.of(squares, terms[0].axes).sum_over_examples(networks.arithmetic_of(leaf)).astype(dtype)
-        )
+        return squared(terms[0]).sum_over_examples(networks.arithmetic_of(leaf)).astype(dtype)
 
-    return _unless_repaired([leaf], product_of_squares, in_bands)
+    return unless_repaired([leaf], product_of_squares, in_bands)
 
 
-def _is_one_product(leaf: LeafGrads, terms: Sequence[Network]) -> bool:
+def squared(term: Network) -> Network:
+    """Element by element, where `is_one_product` holds."""
+    return Network.of(
+        [x if x.one_hot else x._replace(array=abs_squared(x.array)) for x in term.operands], term.axes
+    )
+
+
+def is_one_product(leaf: LeafGrads, terms: Sequence[Network]) -> bool:
     """Whether each element of a gradient is a single product, whose square is the product of the squares."""
     first, *others = terms
     is_real = not jnp.issubdtype(leaf.info.dtype, jnp.complexfloating)

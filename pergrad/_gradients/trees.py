@@ -18,6 +18,21 @@ from pergrad._gradients.leaf import LeafGrads, of_arrays, totals
 from pergrad._inputs.arrays import is_inexact
 from pergrad._inputs.examples import check_weights
 
+ONE_GRADIENT = (
+    "This needs per-example gradients, and not summed ones: use pergrad.per_example_grads(loss_fn). One "
+    "plain gradient g needs a leading axis: jax.tree.map(lambda x: x[None], g)."
+)
+NOT_SUMMED = (
+    "This needs per-example gradients, and not summed ones: use pergrad.per_example_grads(loss_fn) in "
+    "place of jax.grad(loss_fn). A wrapper such as optax.MultiSteps cannot pass factored gradients on, so "
+    "put it afterwards, as in optax.chain(pergrad.dp_aggregate(...), wrapper(...)), or put it around "
+    "pergrad.add_dp_noise and give it the sum from pergrad.grad."
+)
+NOT_PRIVATE = (
+    "With axis_name, each example changes the gradients of all the others, so no clipping bounds its effect. "
+    "For private training, use LayerNorm or GroupNorm, and negatives that are public or inside each example."
+)
+
 
 def materialize(grads: Any) -> Any:
     """The gradients of `per_example_grads` as a tree like params with leaves `[m, ...]`.
@@ -59,19 +74,22 @@ def in_own_dtypes(sums: Sequence[jax.Array], leaves: Sequence[LeafGrads]) -> lis
     return [total.astype(leaf.info.dtype) for total, leaf in zip(sums, leaves, strict=True)]
 
 
-def flatten(grads: Any, caller: str) -> tuple[list[LeafGrads], Any]:
-    """The leaves of per-example gradients, factored or not, and their tree structure."""
+def flatten(grads: Any, caller: str, advice: str = ONE_GRADIENT) -> tuple[list[LeafGrads], Any]:
+    """The leaves of per-example gradients, factored or not, and their tree structure.
+
+    `advice` is for a caller that was given one plain gradient instead.
+    """
     items, tree = jax.tree.flatten_with_path(grads, is_leaf=is_factored)
     if not items:
         raise ValueError(
             f"{caller}: the gradients have no leaves. Pass the first result of pergrad.per_example_grads."
         )
-    leaves = [_checked(x, f"{caller}: grads{jax.tree_util.keystr(path)}") for path, x in items]
+    leaves = [_checked(x, f"{caller}: grads{jax.tree_util.keystr(path)}", advice) for path, x in items]
     for (path, _), leaf in zip(items, leaves, strict=True):
         if len(leaf.norm) != len(leaves[0].norm):
             raise ValueError(
                 f"{caller}: grads{jax.tree_util.keystr(path)} has {len(leaf.norm)} examples, but "
-                f"grads{jax.tree_util.keystr(items[0][0])} has {len(leaves[0].norm)}. {NOT_SUMMED}"
+                f"grads{jax.tree_util.keystr(items[0][0])} has {len(leaves[0].norm)}. {advice}"
             )
     factored = [is_factored(x) for _, x in items]
     if any(factored) and not all(factored):
@@ -84,17 +102,9 @@ def flatten(grads: Any, caller: str) -> tuple[list[LeafGrads], Any]:
     return leaves, tree
 
 
-NOT_SUMMED = (
-    "This needs per-example gradients, and not summed ones: use pergrad.per_example_grads(loss_fn) in "
-    "place of jax.grad(loss_fn). A wrapper such as optax.MultiSteps cannot pass factored gradients on, so "
-    "put it afterwards, as in optax.chain(pergrad.dp_aggregate(...), wrapper(...)), or put it around "
-    "pergrad.add_dp_noise and give it the sum from pergrad.grad."
-)
-
-
-def _checked(x: Any, what: str) -> LeafGrads:
+def _checked(x: Any, what: str, advice: str) -> LeafGrads:
     if is_factored(x):
         return unsealed(x, what)
     if not is_inexact(x) or x.ndim == 0:
-        raise TypeError(f"{what} is not a floating-point array with an example axis. {NOT_SUMMED}")
+        raise TypeError(f"{what} is not a floating-point array with an example axis. {advice}")
     return of_arrays(jnp.asarray(x))

@@ -182,6 +182,23 @@ def inner_products(
     return add_arrays(parts)
 
 
+def outer_along(a: Network, b: Network, axis: int, kept: Sequence[int]) -> Network:
+    """`A Bᵀ` for each example, where the matrices have `axis` as their rows. The axes `kept` come first.
+
+    The networks have the same `axes`.
+    """
+    offset = 1 + max(label.number for label in (*_all_labels([*a.formats, *b.formats]), *a.labels))
+    common = {EXAMPLE, *a.labels} - {*a.axes[axis]}
+
+    def apart(label: Label) -> Label:
+        return label if label in common else label._replace(number=label.number + offset)
+
+    operands = [*a.operands, *(x.renamed(apart) for x in b.operands)]
+    axes = (*(a.axes[i] for i in kept), a.axes[axis], tuple(map(apart, a.axes[axis])))
+    repeats = size(common - _all_labels(operands) - {*chain(*axes)})  # Summing a broadcast multiplies.
+    return Network.of([*operands, *[Operand(jnp.float32(repeats), ())] * (repeats > 1)], axes)
+
+
 def forming_cost(network: Network, arithmetic: Arithmetic) -> Contraction:
     """What `gradients` takes."""
     contract = Contraction(arithmetic)

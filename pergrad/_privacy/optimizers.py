@@ -77,6 +77,8 @@ def dp_aggregate(
 
     def update(updates: Any, state: Any, params: Any = None, **_: Any) -> tuple[Any, Any]:
         leaves, tree = shapes.per_example(updates, params)
+        if any(leaf.info.is_share for leaf in leaves):
+            raise ValueError(f"dp_aggregate: these gradients are shares, from axis_name. {trees.NOT_PRIVATE}")
         if axes := sharding.varying_axes([leaf.norm for leaf in leaves]):
             raise ValueError(
                 f"dp_aggregate: the examples are split over the manual axes {sorted(axes)}, so each "

@@ -48,7 +48,7 @@ class Shapes:
                     f"{self._caller}: the updates do not have the shapes of params after an example "
                     f"axis. {trees.NOT_SUMMED}"
                 )
-        return trees.flatten(updates, self._caller)
+        return trees.flatten(updates, self._caller, trees.NOT_SUMMED)
 
     def check_summed(self, updates: Any, params: Any) -> None:
         given = jax.tree.leaves(updates, is_leaf=is_factored)

@@ -10,21 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from pergrad._core.numerics import real_dtype, sum_dtype, wide_dtype
+from pergrad._gradients.trees import NOT_PRIVATE
+from pergrad._inputs import for_jit, parameters
 from pergrad._inputs.arrays import is_key
+from pergrad._inputs.for_jit import Split
 from pergrad._privacy.keys import Purpose, derive, from_words
 from pergrad._privacy.optimizers import add_dp_noise, sensitivity_of
 from pergrad._privacy.rules import Rule, clip
-from pergrad._run import arguments
-from pergrad._run.arguments import Split
 from pergrad._run.ledger import Settings
 from pergrad._run.parts import Part
 from pergrad._summing.stats import Stats
 from pergrad._transforms.api import grad
 
+_CALLER = "PrivateRun.grad"
 _OPTIONS = "keep_batch_dim", "has_aux", "microbatch_size", "recompute", "precision", "wrt", "stacks", "dtype"
 
 
 def check_options(loss_fn: Any, rule: Rule, options: dict[str, Any]) -> None:
+    if options.get("axis_name") is not None:
+        raise ValueError(f"PrivateRun: it takes no axis_name. {NOT_PRIVATE}")
     for name in options.keys() - set(_OPTIONS):
         raise TypeError(
             f"PrivateRun: {name} is not one of its options, which are {', '.join(_OPTIONS)}. The records lie "
@@ -74,9 +78,9 @@ class Step:
         self, params: Any, shared: Any, parts: Iterable[Part], step_keys: Keys, settings: Settings
     ) -> tuple[Any, Stats | None]:
         """`shared` is the pair of the loss's other positional and keyword arguments."""
-        model = arguments.split_model(params, self.options.get("wrt")).placed(self.everywhere)
-        shared = arguments.split(shared).placed(self.everywhere)
-        trained = arguments.trained(*arguments.join_model(model))
+        model = for_jit.split_model(params, self.options.get("wrt"), _CALLER).placed(self.everywhere)
+        shared = for_jit.split(shared, _CALLER).placed(self.everywhere)
+        trained = parameters.split(*for_jit.join_model(model), _CALLER)
         compiled = self._compile(trained.leaves, settings)
 
         total, stats = compiled.zeros(), []
@@ -118,8 +122,8 @@ class Step:
             args, kwargs = shared.template.fill(arrays, keys)
             return self.loss_fn(params, *data, *args, **kwargs)
 
-        params, wrt = arguments.join_model(model)
-        keys = arguments.mixed(shared.keys, jax.random.fold_in(key, part.number))
+        params, wrt = for_jit.join_model(model)
+        keys = _mixed(shared.keys, jax.random.fold_in(key, part.number))
         widest = total.sensitivity.dtype
         # `grad` splits a single key into one for each example, unless its axis is None.
         options: dict[str, Any] = self.options | {"in_axes": (0, 0, None), "wrt": wrt, "dtype": widest}
@@ -131,6 +135,17 @@ class Step:
             sensitivity_of(self.rule, summed, settings.noise_multiplier, "PrivateRun"), widest
         )
         return _Sum(leaves, jnp.maximum(total.sensitivity, sensitivity)), stats if self.with_stats else None
+
+
+def _mixed(keys: Sequence[jax.Array], secret: jax.Array) -> list[jax.Array]:
+    """Each key's data, xor secret bits. Equal keys stay equal, and different ones different."""
+
+    def one(key: jax.Array) -> jax.Array:
+        data = jax.random.key_data(key)
+        data ^= jax.random.bits(secret, data.shape, jnp.uint32)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
+
+    return list(map(one, keys))
 
 
 def _release(settings: Settings, dtypes: Sequence[Any], total: _Sum, key: jax.Array) -> list[jax.Array]:

@@ -9,6 +9,7 @@ from jax import lax
 
 from pergrad._backward.probes import result_types, zeros
 from pergrad._backward.run import Pass
+from pergrad._core.shared import map_rows
 from pergrad._devices import sharding
 
 
@@ -53,4 +54,5 @@ def in_microbatches(run: Callable[[Pass], tuple[Any, Any]], whole_batch: Pass, s
     def in_order(x: jax.Array) -> jax.Array:
         return jnp.moveaxis(x, 0, 1).reshape(size * count, *x.shape[2:])[:m]
 
-    return totals, jax.tree.map(lambda x: sharding.automatic(in_order, examples)(x), rows)
+    # What the examples share is the same in every microbatch.
+    return totals, map_rows(sharding.automatic(in_order, examples), rows, lambda each: each[0])

@@ -26,7 +26,7 @@ class Dependence(NamedTuple):
         return self.on_params & self.reaches_loss
 
 
-def downstream(program: Body, starts: Iterable[Value]) -> set[Node]:
+def downstream(program: Body, starts: Iterable[Node]) -> set[Node]:
     """What depends on `starts`."""
     return _reach(_edges(program), starts)
 

@@ -1,7 +1,8 @@
 """Trace the user's loss on one example, and check what it returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -15,7 +16,17 @@ from pergrad._devices import sharding
 from pergrad._inputs import flax_nnx
 from pergrad._inputs.examples import Batch, old_style_key_advice
 from pergrad._inputs.parameters import Params
-from pergrad._tracing import custom, effects, flow, mixing, obstacles, perturbed, randomness, repeats
+from pergrad._tracing import (
+    custom,
+    effects,
+    flow,
+    mixing,
+    named_axis,
+    obstacles,
+    perturbed,
+    randomness,
+    repeats,
+)
 from pergrad._tracing.program import Body, Step, Value, from_jaxpr, user_line
 
 
@@ -36,6 +47,7 @@ class Traced(NamedTuple):
       obstacle: a step that does not replay at all, or None.
       original: the loss as it was written, with every call inlined.
       batch_axes: the mesh axes over which it shards its batch.
+      axis_name: the user's name for the axis of the examples, or None.
     """
 
     program: Body
@@ -47,6 +59,7 @@ class Traced(NamedTuple):
     obstacle: Step | None
     original: Body
     batch_axes: frozenset[Any]
+    axis_name: Hashable | None
 
 
 @dataclass(frozen=True)
@@ -57,6 +70,7 @@ class Loss:
     keep_batch_dim: bool
     has_aux: bool
     caller: str
+    axis_name: Hashable | None
 
     def on_one_example(
         self, params: Params, batch: Batch, leaves: Sequence[Any], example: Sequence[Any]
@@ -75,6 +89,11 @@ class Loss:
     def trace(self, params: Params, batch: Batch) -> Traced:
         canary.warn_of_blind_guards(self.caller)
         params.warn_of_state(self.caller)
+        if self.axis_name is None:
+            return self._trace(params, batch)
+        return named_axis.binding(self.axis_name, batch.size, partial(self._trace, params, batch))
+
+    def _trace(self, params: Params, batch: Batch) -> Traced:
         own_keys: list[Any] = []
         traces: list[Any] = []
         returned: list[bool] = []
@@ -96,6 +115,8 @@ class Loss:
             is_the_users = self.keep_batch_dim and not returned and batch.size > 1
             if is_the_users and self._trace_batch(params, batch, batch.size):
                 error.add_note(self._why_one_example(batch.size))
+            if isinstance(error, NameError) and "unbound axis name" in str(error):
+                error.add_note(f"{self.caller}: if that is the axis of the examples, pass it as axis_name.")
             if batch.old_style_keys and isinstance(error, TypeError | ValueError | IndexError):
                 raise TypeError(
                     f"{error}\n{self.caller}: {old_style_key_advice(batch.old_style_keys)}"
@@ -110,14 +131,16 @@ class Loss:
         randomness.check(values, values.inputs[count:], own_keys, batch, self.caller)
         effects.refuse_writes(program, jaxpr.effects, self.caller)
         safe_axes = effects.safe_axes(program.outputs[0], params.leaves, batch.columns)
-        effects.refuse_collectives(jaxpr, safe_axes, self.caller)
+        if self.axis_name is None:
+            effects.refuse_collectives(jaxpr, safe_axes, self.caller)
         for doubt in batch.doubts:
             warn(f"{self.caller}: {doubt}", BatchMixingWarning)
         batch_axes = frozenset[Any]()
         if self.keep_batch_dim and not batch.doubts:
             batch_axes = self._check_mixing(params, batch, values)
         leaves, inputs = program.inputs[:count], program.inputs[count:]
-        on_example = flow.downstream(program, inputs)
+        collectives = [] if self.axis_name is None else named_axis.collectives(program, {})
+        on_example = flow.downstream(program, [*inputs, *collectives])
         repeats.merge(program, on_example)
         on_params = perturbed.learned(program, leaves)
         perturbed.pin(program, on_params)
@@ -127,8 +150,14 @@ class Loss:
         alone, obstacle, derivatives = obstacles.find(program, dependence, trace)
         if obstacle is not None:  # Its derivative cannot be had apart, so read that of the whole loss.
             derivatives = {obstacle: jax.make_jaxpr(jax.grad(call, has_aux=True))(params.leaves, example)}
-        for step, derivative in derivatives.items():
-            effects.refuse_collectives(derivative, safe_axes, self.caller, rule_of=step)
+        if self.axis_name is None:
+            for step, derivative in derivatives.items():
+                effects.refuse_collectives(derivative, safe_axes, self.caller, rule_of=step)
+        else:
+            collectives = named_axis.collectives(program, derivatives)
+            dependence = dependence._replace(on_example=flow.downstream(program, [*inputs, *collectives]))
+            apart = alone if obstacle is None else set(program.walk())
+            named_axis.refuse_apart(program, collectives, dependence.on_example, apart, self.caller)
         return Traced(
             program=program,
             leaves=leaves,
@@ -139,6 +168,7 @@ class Loss:
             obstacle=obstacle,
             original=values,
             batch_axes=batch_axes,
+            axis_name=self.axis_name,
         )
 
     def _split_aux(self, result: Any) -> tuple[Any, Any]:
@@ -201,7 +231,7 @@ class Loss:
 
         def where_they_meet(program: Body, size: int) -> Step | None:
             leaves, inputs = program.inputs[: len(params.leaves)], program.inputs[len(params.leaves) :]
-            return mixing.find_mixing(program, leaves, inputs[: len(batch.axes)], size)
+            return mixing.find_mixing(program, leaves, inputs[: len(batch.axes)], size, self.axis_name)
 
         size, other_size = islice(mixing.marker_sizes(for_one), 2)
         if (program := self._trace_batch(params, batch, size)) is None:
@@ -224,9 +254,10 @@ class Loss:
             warn(
                 f"{self.caller}: the loss mixes examples at {user_line(step)} ({step.primitive.name}), as "
                 "training-mode batch normalisation and in-batch negatives do. Each example runs alone "
-                "here, so this is not the loss of the whole batch. Use LayerNorm, GroupNorm or running "
-                "statistics, or put the negatives inside each example or in a shared argument "
-                "(in_axes=None).",
+                "here, so this is not the loss of the whole batch. Without privacy, pass axis_name, and "
+                "pmean or all_gather over it, as BatchNorm(axis_name=...) does. With privacy, use LayerNorm, "
+                "GroupNorm or running statistics, or put the negatives inside each example or in a shared "
+                "argument (in_axes=None).",
                 BatchMixingWarning,
             )
         return mixing.mesh_axes_of_batch(program, size)

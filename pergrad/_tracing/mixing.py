@@ -63,13 +63,23 @@ def has_rows(program: Body, m: int) -> bool:
     return any(v.constant is not None and m in v.shape for step in program.walk() for v in step.inputs)
 
 
-def find_mixing(program: Body, leaves: Sequence[Value], batch: Sequence[Value], size: int) -> Step | None:
-    """The first step on the way to the loss where examples meet, in a program for `size` of them."""
-    return _first_mixing(program, leaves, batch, program.outputs[:1], size)
+def find_mixing(
+    program: Body, leaves: Sequence[Value], batch: Sequence[Value], size: int, axis_name: Any
+) -> Step | None:
+    """The first step on the way to the loss where examples meet, in a program for `size` of them.
+
+    What passes through a collective over `axis_name` is that of the whole batch, however the batch is cut.
+    """
+    return _first_mixing(program, leaves, batch, program.outputs[:1], size, axis_name)
 
 
 def _first_mixing(
-    program: Body, leaves: Sequence[Value], batch: Sequence[Value], results: Sequence[Value], size: int
+    program: Body,
+    leaves: Sequence[Value],
+    batch: Sequence[Value],
+    results: Sequence[Value],
+    size: int,
+    axis_name: Any = None,
 ) -> Step | None:
     roles = dict.fromkeys(batch, Role.SEPARATE)
     used, learned = flow.upstream(program, results), flow.learned(program, leaves)
@@ -93,7 +103,7 @@ def _first_mixing(
                 inputs = step.inputs[:2] if compat.is_ragged_dot(step.primitive) else step.inputs
                 for value in inputs:
                     link([value] * len(step.outputs), step.outputs)
-            elif not step.bodies and step in used:
+            elif not step.bodies and step in used and axis_name not in compat.axis_names(step.eqn.effects):
                 if Role.SEPARATE in map(roles.get, step.inputs) and (found := _mixing_inside(step, size)):
                     return found
                 role = _role(step, [roles.get(v, Role.SHARED) for v in step.inputs], size, step in learned)

@@ -1,6 +1,6 @@
 """The transforms over a loss function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from jax.typing import DTypeLike
@@ -26,6 +26,7 @@ def grad_norms(
     precision: str | None = None,
     wrt: Any = None,
     stacks: Any = None,
+    axis_name: Hashable | None = None,
 ) -> Callable[..., Stats]:
     """The exact norm of each example's gradient, for less than the cost of `jax.grad`.
 
@@ -55,6 +56,10 @@ def grad_norms(
         of an NNX gradient, and count in no norm.
       stacks: a tree like params or a prefix of it. An integer says that the leaves under it stack L layers
         on that axis, and None that they do not. A stack has a norm for each layer.
+      axis_name: names the axis of the examples, as in `jax.vmap`, so that the loss may `pmean` or
+        `all_gather` over it. Example j's gradient is then its *share*: the gradient of the sum of all the
+        losses in j's own copy of `params`. The shares add up to `jax.grad` of that sum. They are not
+        private, and do not go with a rule or with `microbatch_size`.
 
     Returns:
       A function `(params, *args, example_weights=None, **kwargs) -> Stats`.
@@ -81,13 +86,14 @@ def grad(
     precision: str | None = None,
     wrt: Any = None,
     stacks: Any = None,
+    axis_name: Hashable | None = None,
     dtype: DTypeLike | None = None,
 ) -> Callable[..., tuple[Any, Stats]]:
     """The sum over examples of their gradients, each rescaled by its norm.
 
     Args:
       loss_fn: as for `grad_norms`, and so are `in_axes`, `keep_batch_dim`, `has_aux`,
-        `microbatch_size`, `precision`, `wrt` and `stacks`.
+        `microbatch_size`, `precision`, `wrt`, `stacks` and `axis_name`.
       rescale: a rule such as `clip(1.0)`. Under one, an example whose gradient is not finite
         contributes zero. With None, NaN spreads as it does in `jax.grad`.
       recompute: backpropagate once for the norms and again for the sum: more time, less memory.
@@ -118,9 +124,11 @@ def per_example_grads(
     in_axes: Any = 0,
     keep_batch_dim: bool = True,
     has_aux: bool = False,
+    microbatch_size: int | None = None,
     precision: str | None = None,
     wrt: Any = None,
     stacks: Any = None,
+    axis_name: Hashable | None = None,
 ) -> Callable[..., tuple[Any, Stats]]:
     """Every example's gradient, in factored form: about the size of the activations.
 

@@ -1,7 +1,7 @@
 """A report of the method that each parameter takes."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple, assert_never
@@ -106,6 +106,7 @@ def explain(
     precision: str | None = None,
     wrt: Any = None,
     stacks: Any = None,
+    axis_name: Hashable | None = None,
 ) -> Callable[..., Report]:
     """Tell which method each parameter takes, and what it costs in memory.
 

@@ -1,6 +1,6 @@
 """What the user asks of a transform, as one value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from pergrad._core.trial import trial
+from pergrad._gradients.trees import NOT_PRIVATE
 from pergrad._privacy.rules import Rule, check_rule
 from pergrad._tracing.loss import Loss
 
@@ -26,6 +27,7 @@ class Options:
     precision: str | None = None
     wrt: Any = None
     stacks: Any = None
+    axis_name: Hashable | None = None
     result: Literal["norms", "sum", "factors"] = "sum"
     microbatch_size: int | None = None
     rescale: Rule | None = None
@@ -45,6 +47,16 @@ class Options:
             raise ValueError(
                 f"{caller}: microbatch_size is {size!r}. Pass a positive Python integer, or None."
             )
+        if self.axis_name is not None and self.rescale is not None:
+            raise ValueError(
+                f"{caller}: a rule does not go with axis_name. {NOT_PRIVATE} To rescale without privacy, use "
+                "per_example_grads and scale_by_example_norm."
+            )
+        if self.axis_name is not None and size is not None:
+            raise ValueError(
+                f"{caller}: microbatch_size does not go with axis_name, since the examples have to run "
+                "together. Leave it out, or pass a smaller batch."
+            )
         if self.rescale is not None:
             check_rule(self.rescale, caller)
         if self.dtype is not None and not trial(jnp.issubdtype, self.dtype, jnp.floating):
@@ -55,4 +67,4 @@ class Options:
 
     @property
     def loss(self) -> Loss:
-        return Loss(self.loss_fn, self.keep_batch_dim, self.has_aux, self.caller)
+        return Loss(self.loss_fn, self.keep_batch_dim, self.has_aux, self.caller, self.axis_name)

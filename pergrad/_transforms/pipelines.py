@@ -15,8 +15,6 @@ from pergrad._summing import at_the_end, by_layer, recompute
 from pergrad._summing.microbatch import in_microbatches
 from pergrad._summing.schedule import Schedule, make_schedule
 from pergrad._summing.stats import Stats, stats_of
-from pergrad._tracing.follow import derives_weights
-from pergrad._tracing.loss import Traced
 from pergrad._transforms import costs
 from pergrad._transforms.inputs import Inputs
 from pergrad._transforms.options import Options
@@ -25,7 +23,7 @@ from pergrad._transforms.options import Options
 def prepare(options: Options, inputs: Inputs) -> tuple[Pass, Schedule]:
     """Trace, plan and schedule. All is decided here, and nothing runs yet."""
     traced = options.loss.trace(inputs.params, inputs.batch)
-    plan = make_plan(traced, _goal(options, inputs, traced), inputs.stack_axes)
+    plan = make_plan(traced, _goal(options, inputs), inputs.stack_axes)
     whole_batch = Pass(plan, inputs.params, inputs.batch.columns, inputs.example_weights)
     schedule = make_schedule(
         whole_batch,
@@ -38,10 +36,10 @@ def prepare(options: Options, inputs: Inputs) -> tuple[Pass, Schedule]:
     return whole_batch, schedule
 
 
-def _goal(options: Options, inputs: Inputs, traced: Traced) -> Goal:
+def _goal(options: Options, inputs: Inputs) -> Goal:
     arrays = [*inputs.params.leaves, *inputs.batch.columns, inputs.example_weights]
-    # What examples share cannot be stacked over microbatches, as factors that leave the call are.
-    stays_whole = not is_ours(options.rescale) or (options.result == "factors" and derives_weights(traced))
+    # A rule of the user's may look across the batch.
+    stays_whole = not is_ours(options.rescale) or options.axis_name is not None
     return Goal(
         sums=options.result != "norms",
         highest=options.precision is not None,

@@ -265,3 +265,27 @@ def test_an_adapter_of_rank_zero(merged):
         assert_close(pergrad.dot(grads, params), flat @ wide(params["w"]).ravel())
         assert_close(pergrad.sum_of_squares(grads), jax.tree.map(lambda g: (g**2).sum(0), truth))
         assert pergrad.project(grads, KEY, 8).shape == (3, 8)
+
+
+def two_weights(p, x):
+    return jnp.sin(x @ jnp.tanh(p["a"]) @ p["b"]).sum()
+
+
+TWO, ROWS = {"a": weight(0, 32, 32), "b": weight(1, 32, 4)}, normal(2, 5, 32)
+
+
+def test_none_leaves_a_parameter_out_of_a_dot():
+    grads, _ = pergrad.per_example_grads(two_weights)(TWO, ROWS)
+    truth = reference.example_grads(two_weights, TWO, ROWS)
+    assert_close(pergrad.dot(grads, {"a": None, "b": TWO["b"]}), np.tensordot(truth["b"], TWO["b"], 2))
+    for call in (
+        lambda: pergrad.gram(grads, TWO),
+        lambda: pergrad.project(TWO | {"c": ROWS}, jax.random.key(0), 4),
+    ):
+        with pytest.raises(ValueError, match=r"leading axis: jax.tree.map"):
+            call()
+
+
+def test_factored_gradients_in_microbatches():
+    grads, _ = jax.jit(pergrad.per_example_grads(two_weights, microbatch_size=2))(TWO, ROWS)
+    assert_close(pergrad.materialize(grads), reference.example_grads(two_weights, TWO, ROWS))

@@ -1,4 +1,4 @@
-"""The arguments of `run.grad`, split for `jit`: arrays are traced, and every other leaf is static."""
+"""A model or other arguments, split for `jit`: arrays are traced, and every other leaf is static."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -58,48 +58,34 @@ class Split:
         return replace(self, arrays=placed(self.arrays), keys=placed(self.keys))
 
 
-def split(tree: Any) -> Split:
+def split(tree: Any, caller: str) -> Split:
     leaves, structure = jax.tree.flatten(keras_variables.values(tree))
     marks = [x if not is_array(x) else _KEY if is_one_key(x) else _ARRAY for x in leaves]
     for x in marks:
         if type(x).__hash__ is None:
             raise TypeError(
-                f"PrivateRun.grad: an argument holds a {type(x).__name__}, which is no array and cannot be "
-                "hashed, so the step cannot be compiled. Convert it, or bind it with functools.partial."
+                f"{caller}: an argument holds a {type(x).__name__}, which is no array and cannot be "
+                "hashed, so the call cannot be compiled. Convert it, or bind it with functools.partial."
             )
     arrays = [x for x, mark in zip(leaves, marks, strict=True) if mark is _ARRAY]
     keys = [x for x, mark in zip(leaves, marks, strict=True) if mark is _KEY]
     return Split(arrays, keys, Template(structure, tuple(marks), tuple(map(type, marks))))
 
 
-def split_model(params: Any, wrt: Any) -> Split:
+def split_model(params: Any, wrt: Any, caller: str) -> Split:
     """`params` and `wrt`, with what a framework keeps outside the pytree."""
     if any(map(keras_variables.is_variable, jax.tree.leaves(params))):
         # Only a variable knows whether it is frozen, and its value is all that enters jit.
-        chosen = trained(params, wrt)
+        chosen = parameters.split(params, wrt, caller)
         true_or_none = chosen.like([True] * len(chosen.leaves))
         wrt = jax.tree.map(lambda _, flag: flag is not None, params, true_or_none)
+    params = flax_nnx.with_plain_variables(params)
     wrt = jax.tree.map(lambda flag: bool(flag) if isinstance(flag, np.bool_) else flag, wrt)
     # The graph keeps a Param that two layers share as one leaf, where the pytree would make it two.
     graph, state = flax_nnx.api().split(params) if flax_nnx.holds_module(params) else (None, params)
-    return split((graph, state, wrt))
+    return split((graph, state, wrt), caller)
 
 
 def join_model(model: Split) -> tuple[Any, Any]:
     graph, state, wrt = model.join()
     return state if graph is None else flax_nnx.api().merge(graph, state), wrt
-
-
-def trained(params: Any, wrt: Any) -> parameters.Params:
-    return parameters.split(params, wrt, "PrivateRun.grad")
-
-
-def mixed(keys: Sequence[jax.Array], secret: jax.Array) -> list[jax.Array]:
-    """Each key's data, xor secret bits. Equal keys stay equal, and different ones different."""
-
-    def one(key: jax.Array) -> jax.Array:
-        data = jax.random.key_data(key)
-        data ^= jax.random.bits(secret, data.shape, jnp.uint32)
-        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
-
-    return list(map(one, keys))

@@ -13,10 +13,18 @@ from tqdm import tqdm
 
 from benchmarks.measure import table
 from benchmarks.models import accelerator, shared_work, stock, weight_functions
-from benchmarks.runners import beyond_norms, chart, clipping, growth, on_accelerator, private_step
+from benchmarks.runners import (
+    attribution,
+    beyond_norms,
+    chart,
+    clipping,
+    growth,
+    on_accelerator,
+    private_step,
+)
 
 MODELS = [*stock.ALL, *weight_functions.ALL, *shared_work.ALL]
-PARTS = [*MODELS, "private_step", "beyond_norms", "growth", "keras_fit", "opacus"]
+PARTS = [*MODELS, "private_step", "beyond_norms", "attribution", "growth", "keras_fit", "opacus"]
 
 
 def main() -> None:
@@ -55,6 +63,8 @@ def main() -> None:
         add(private_step.report())
     if "beyond_norms" in options.only:
         add(beyond_norms.report())
+    if "attribution" in options.only:
+        add(attribution.report())
     if "growth" in options.only:
         widths = {width: growth.at_width(width) for width in tqdm(growth.WIDTHS, desc="widths")}
         add(growth.report(widths))

@@ -37,6 +37,14 @@ def test_example(name, arguments, pattern, at_least, tmp_path, monkeypatch, caps
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_the_passage_behind_a_completion_comes_first(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["passages", "--out", str(tmp_path)])
+    importlib.import_module("passages").main()
+    assert capsys.readouterr().out.splitlines()[0].endswith("Veldra is famous for its lemons.")
+    assert (tmp_path / "passages.png").read_bytes().startswith(b"\x89PNG")
+
+
 def write_idx(folder, name, array, opener):
     with opener(folder / f"{name}-idx{array.ndim}-ubyte{'.gz' * (opener is gzip.open)}", "wb") as file:
         file.write(

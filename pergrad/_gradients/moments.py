@@ -9,6 +9,7 @@ from functools import partial
 from itertools import product
 from math import prod
 from string import ascii_letters
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,20 @@ from pergrad._networks.network import Network
 
 Bases = Mapping[int, jax.Array]
 """For some axes, a matrix whose columns are the basis. A stack has one for each layer, `[L, n, n]`."""
+
+
+class _Rotated(NamedTuple):
+    """The gradients in some bases.
+
+    Attributes:
+      form: forms those of a chunk, given a function that takes the chunk out of a tree.
+      count: the number of chunks.
+      squares: their element-wise squares, if each element is a single product. Otherwise None.
+    """
+
+    form: Callable[..., jax.Array]
+    count: int
+    squares: Network | None
 
 
 def layer_axis(leaf: LeafGrads) -> int | None:
@@ -105,23 +120,22 @@ def _real_networks(leaf: LeafGrads) -> list[Network] | None:
     return linear.align(terms)
 
 
-def _rotated(leaf: LeafGrads, bases: Bases) -> tuple[Callable[..., jax.Array], int, Network | None]:
-    """How to form a chunk of the `G̃_j`, the number of chunks, and their squares if those are a network."""
+def _rotated(leaf: LeafGrads, bases: Bases) -> _Rotated:
     terms = _real_networks(leaf)
-    rotated = terms and linear.every(_rotated_network(x, leaf, bases) for x in terms)
+    rotated = None if terms is None else linear.every(_rotated_network(x, leaf, bases) for x in terms)
 
     def from_formed(take: Callable[[LeafGrads], LeafGrads]) -> jax.Array:
         return rotate(take(leaf).weighted_gradients(), bases, layer_axis(leaf))
 
     if not rotated:
-        return from_formed, networks.chunks(leaf), None
+        return _Rotated(from_formed, networks.chunks(leaf), None)
     # The rows that a look-up reads are distinct only as long as they are not rotated.
     has_one_product = is_one_product(leaf, rotated) and (
         not rotated[0].summed_labels or any(x.one_hot for x in rotated[0].formats)
     )
     count = chunk_count(len(leaf.norm), networks.ROOM // max(prod(leaf.info.shape), 1))
     squares = squared(rotated[0]) if has_one_product and leaf.blocks[0].repaired is None else None
-    return lambda take: networks.form(take(rotated), leaf), count, squares
+    return _Rotated(lambda take: networks.form(take(rotated), leaf), count, squares)
 
 
 def _rotated_network(term: Network, leaf: LeafGrads, bases: Bases) -> Network | None:

@@ -39,7 +39,7 @@ def dot(grads: Any, tree: Any) -> jax.Array:
     given = {names_of(path): x for path, x in jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is None)}
     chosen, directions = [], []
     for path, i in jax.tree.leaves_with_path(jax.tree.unflatten(structure, range(len(leaves)))):
-        if any(given.get(names_of(path[:n]), ()) is None for n in range(1, len(path) + 1)):
+        if any(given.get(names_of(path[:n]), ()) is None for n in range(len(path) + 1)):
             continue
         direction: Any = given.get(names_of(path))
         if not is_inexact(direction) or jnp.shape(direction) != leaves[i].info.shape:

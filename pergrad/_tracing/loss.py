@@ -153,11 +153,11 @@ class Loss:
         if self.axis_name is None:
             for step, derivative in derivatives.items():
                 effects.refuse_collectives(derivative, safe_axes, self.caller, rule_of=step)
-        else:
+        else:  # Only now are the collectives in backward rules known. Such a step is never merged above.
             collectives = named_axis.collectives(program, derivatives)
             dependence = dependence._replace(on_example=flow.downstream(program, [*inputs, *collectives]))
             apart = alone if obstacle is None else set(program.walk())
-            named_axis.refuse_apart(program, collectives, dependence.on_example, apart, self.caller)
+            named_axis.refuse_apart(program, inputs, collectives, apart, self.axis_name, self.caller)
         return Traced(
             program=program,
             leaves=leaves,

@@ -4,7 +4,7 @@ The backward pass runs under a `vmap` of that name, whose collectives transpose 
 cotangent at example j's layers is that of the sum of all the losses, and gives j's share of its gradient.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,9 +13,10 @@ from jax import lax
 from pergrad._core import compat
 from pergrad._devices import sharding
 from pergrad._tracing import flow
-from pergrad._tracing.program import Body, Step, user_line
+from pergrad._tracing.program import Body, Step, Value, user_line
 
 T = TypeVar("T")
+_REDUCTIONS = lax.psum_p, lax.pmax_p, lax.pmin_p
 
 
 def binding(name: Hashable, size: int, trace: Callable[[], T]) -> T:
@@ -39,13 +40,23 @@ def psum(step: Step, operands: Sequence[Any]) -> list[Any]:
 
 
 def refuse_apart(
-    program: Body, steps: Iterable[Step], on_example: set[flow.Node], alone: set[Step], caller: str
+    program: Body,
+    example: Sequence[Value],
+    steps: Sequence[Step],
+    alone: set[Step],
+    name: Hashable,
+    caller: str,
 ) -> None:
     """All the examples have to reach each of the collectives `steps` together."""
     apart = set(alone)
+    agreeing = {x for x in steps if x.primitive in _REDUCTIONS and x.params["axes"] == (name,)}
+    agreeing = {x for x in agreeing if x.params["axis_index_groups"] is None}
+    differing = {*example, *steps} - agreeing
     for step in program.walk():
-        if step.primitive is lax.cond_p and step.bodies and step.inputs[0] in on_example:
-            apart.update(inner for body in step.bodies for inner in body.walk())
+        is_a_branch = step.primitive is lax.cond_p and step.bodies
+        if is_a_branch and differing & flow.upstream(program, step.inputs, given=agreeing):
+            inside = (inner for body in step.bodies for inner in body.walk())
+            apart.update(inner for inner in inside if inner.primitive is not lax.axis_index_p)
     for step in apart.intersection(steps):
         raise ValueError(
             f"{caller}: the loss uses the axis of the examples at {user_line(step)}, where they do not run "

@@ -27,6 +27,7 @@ class LeafCost(NamedTuple):
       counted: rules have counted its positions.
       stacked: the bytes that are piled up for it beside what it holds.
       passing: the bytes that it needs briefly.
+      cotangent: those of a formed cotangent on the way to it, if that is larger than the parameter.
       is_drawn: it meets an array of its own size that differs between the examples.
     """
 
@@ -35,6 +36,7 @@ class LeafCost(NamedTuple):
     counted: bool
     stacked: int
     passing: int
+    cotangent: int
     is_drawn: bool
 
 
@@ -65,14 +67,13 @@ def _of_leaf(
     passing = max(plan.prices[i].passing for i in followed)
     if not (stopped := [x for x in weights if x.stopped_by and not _is_a_bias(x)]):
         counted = any(not x.formed and x.stopped_by is None for x in weights)
-        return LeafCost(None, derived_by, counted, stacked, passing, False)
+        return LeafCost(None, derived_by, counted, stacked, passing, 0, False)
     worst = max(stopped, key=lambda x: x.value.bytes)
     cotangent = max(worst.value.bytes, largest[worst.value])
-    stacked += cotangent if cotangent > plan.traced.leaves[leaf].bytes else 0
+    cotangent = cotangent if cotangent > plan.traced.leaves[leaf].bytes else 0
     drawn = _drawn_for_each_example(plan, worst)
-    return LeafCost(
-        worst.stopped_by, derived_by, False, stacked + sum(x.bytes for x in drawn), passing, bool(drawn)
-    )
+    stacked += sum(value.bytes for value in drawn)
+    return LeafCost(worst.stopped_by, derived_by, False, stacked, passing, cotangent, bool(drawn))
 
 
 def shared_bytes(plan: Plan) -> int:
@@ -107,9 +108,10 @@ def warn_of_size(plan: Plan, paths: list[str], examples: int, caller: str) -> No
     for i, cost in enumerate(costs):
         if cost.stopped_by:
             held[i] = examples * (plan.traced.leaves[i].bytes + cost.stacked)
-    if (total := sum(held.values())) <= _WARN_ABOVE_BYTES:
+    total = sum(held.values()) + examples * max(cost.cotangent for cost in costs)
+    if total <= _WARN_ABOVE_BYTES:
         return
-    largest = sorted(held, key=held.__getitem__, reverse=True)
+    largest = sorted(held, key=lambda i: held[i] + examples * costs[i].cotangent, reverse=True)
     names = ", ".join(f"params{paths[i]}" for i in largest[:_NAMED])
     others = f" and {len(largest) - _NAMED} more" if len(largest) > _NAMED else ""
     step = costs[largest[0]].stopped_by

@@ -155,7 +155,7 @@ def _report(whole_batch: Pass, schedule: Schedule, shards: Shards) -> Report:
     leaves = measured_grads(whole_batch).grads
     held = held_bytes(plan, leaves, schedule.microbatch, shards, _moments(plan, schedule))
     of_leaves, count = costs.of_leaves(plan), -(-schedule.microbatch // shards.examples)
-    total = held.total + count * max(cost.passing for cost in of_leaves)
+    total = held.total + count * max(cost.passing + cost.cotangent for cost in of_leaves)
     total += count * sum(cost.stacked for cost in of_leaves) + costs.shared_bytes(plan)
     for i, (grads, cost) in enumerate(zip(leaves, of_leaves, strict=True)):
         without_a_rule, blamed = _blame(plan, i, grads, cost)
@@ -168,7 +168,7 @@ def _report(whole_batch: Pass, schedule: Schedule, shards: Shards) -> Report:
                 shape=grads.info.shape,
                 method=grads.method,
                 positions=positions if cost.counted else None,
-                bytes=held.each[i] + count * cost.stacked,
+                bytes=held.each[i] + count * (cost.stacked + cost.cotangent),
                 primitive=without_a_rule.primitive.name if without_a_rule else None,
                 source=user_line(blamed) if blamed else None,
             )

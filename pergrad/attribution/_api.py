@@ -80,7 +80,8 @@ def scores(
       queries: n gradients: from `per_example_grads`, or a tree like params with leaves `[n, ...]`. With a
         Fisher they are held in the latter form.
       fisher: from `fit`, or None for plain inner products.
-      damping: larger values come closer to a plain inner product for each parameter.
+      damping: larger values come closer to a plain inner product for each parameter. With 0, a
+        direction that no example had is divided by rounding error.
 
     Example:
       >>> import pergrad

@@ -35,7 +35,7 @@ class Fitted(NamedTuple):
     eigenvalues: jax.Array
 
     def metric(self, layer_axis: int | None, damping: Any) -> jax.Array:
-        """`1 / (Λ + damping · mean(Λ))`, or 0 where no example had a gradient."""
+        """`1 / (Λ + damping · mean(Λ))`, or 0 for a parameter that had no gradient."""
         axes = [axis for axis in range(self.eigenvalues.ndim) if axis != layer_axis]
         damped = self.eigenvalues + damping * self.eigenvalues.mean(axes, keepdims=True)
         return jnp.where(damped > 0, 1 / jnp.where(damped > 0, damped, 1), 0)

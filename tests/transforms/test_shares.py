@@ -184,9 +184,17 @@ def test_no_route_leads_to_a_privacy_claim():
     "loss",
     [
         lambda w, x: lax.cond(x[0, 0, 0] > 0, centred, lambda w, x: x.sum(), w, x),
-        lambda w, x: io_callback(lambda: None, None, ordered=True) or centred(w, x),
+        lambda w, x: io_callback(lambda _: None, None, x, ordered=True) or centred(w, x),
     ],
 )
 def test_a_collective_that_the_examples_do_not_reach_together_is_refused(loss):
     with pytest.raises(ValueError, match="test_shares.py.*do not run together"):
         pergrad.grad_norms(loss, axis_name="batch")(PARAMS["w"], X)
+
+
+def test_a_branch_that_all_take_together_may_have_a_collective():
+    def loss(w, x):
+        index = lax.cond(x[0, 0, 0] > 0, lambda: lax.axis_index("batch"), lambda: 7)
+        return index * lax.cond(lax.psum(x.sum(), "batch") < 99, centred, lambda w, x: x.sum(), w, x)
+
+    assert pergrad.check(loss, axis_name="batch")(PARAMS["w"], X).examples == 4

@@ -39,7 +39,7 @@ def passes(name: str) -> list[str]:
     ):
         arguments = runner._model, _passes.for_jit.split((batch,), "benchmark"), shared
         runs[str(len(runs))] = build(partial(runner._of_batch, function), *arguments).run
-    _, *ratios = interleave(runs, budget=2.0, rounds=3, slow=1)[1].values()
+    _, *ratios = interleave(runs, budget=2.0, rounds=5)[1].values()
     return [name, *(f"{ratio:.2f}" for ratio in ratios)]
 
 

@@ -66,7 +66,8 @@ def choose(traced: Traced, planned: Sequence[WeightPlan], goal: Goal, stacks: se
     """Tap what was `planned` so, unless backpropagation is no worse, or memory calls for it."""
     tapped = [_as_planned(x, goal.holds_layers and x.value not in stacks) for x in planned]
     formed = list(map(_by_backpropagation, planned))
-    to_form = {i for i in range(len(planned)) if _is_better(formed[i], tapped[i])}
+    # Where nothing is stacked, the block's method has weighed forming its gradients already.
+    to_form = {i for i in range(len(planned)) if tapped[i].stacked and _is_better(formed[i], tapped[i])}
 
     # What each tapped weight adds to the memory of `vmap(grad)`, which holds every parameter's gradient.
     parameters, extra = set(traced.leaves), {}

@@ -32,12 +32,12 @@ class _Rotated(NamedTuple):
 
     Attributes:
       form: forms those of a chunk, given a function that takes the chunk out of a tree.
-      count: the number of chunks.
+      chunks: the number of chunks.
       squares: their element-wise squares, if each element is a single product. Otherwise None.
     """
 
     form: Callable[..., jax.Array]
-    count: int
+    chunks: int
     squares: Network | None
 
 

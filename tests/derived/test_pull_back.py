@@ -346,7 +346,7 @@ def test_complex_weights_however_they_are_written(make):
 def test_an_unrolled_cell_that_normalises_its_weight_grows_linearly(differs):
     def loss(steps, w, h):
         for i in range(steps):
-            h = jnp.tanh(h @ unit(w + i * differs))
+            h = jnp.tanh(h @ unit(w + 0.01 * i * differs))
         return h.sum()
 
     def size(steps):

@@ -46,6 +46,7 @@ def test_a_chunked_head_keeps_what_its_checkpoint_saves(tied):
     assert 0.5 < pergrad.explain(loss)(*args).bytes / (ours - plain) < 2
 
 
+@pytest.mark.slow
 def test_a_chunked_head_is_exact_and_keeps_the_bound():
     loss, params, (tokens, labels) = shared_work.chunked_head(3, 512, 16, 200, tied=True)
     batch = tokens.at[1].set(7), labels
@@ -54,6 +55,7 @@ def test_a_chunked_head_is_exact_and_keeps_the_bound():
     assert pergrad.check(loss, pergrad.clip(1e-3), recompute=True)(params, batch).bound_share <= 1.002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "limit"), [("s4d", 3), ("generator", 6)])
 def test_memory_stays_near_that_of_grad(name, limit):
     loss, *args = as_shapes(shared_work.ALL[name])
@@ -62,6 +64,7 @@ def test_memory_stays_near_that_of_grad(name, limit):
     assert 0.5 < pergrad.explain(loss)(*args).bytes / (ours - plain) < 2
 
 
+@pytest.mark.slow
 def test_a_state_space_layer_is_exact():
     check(*shared_work.s4d(3, 128, 16, 8), expect={"c": "direct", "head": "outer"}, rtol=1e-4)
 
@@ -114,6 +117,7 @@ def test_a_transposed_convolution_has_a_position_for_each_pixel_of_its_input(str
     assert pergrad.explain(loss)(w, x).rows[0].positions == 6
 
 
+@pytest.mark.slow
 def test_many_small_leaves_share_loops():
     def loss(params, x):
         return sum(jnp.diff(jnp.sin(x @ w + b), axis=1).sum() for w, b in params)

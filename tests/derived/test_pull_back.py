@@ -10,6 +10,8 @@ import pytest
 from jax import P, lax
 
 import pergrad
+from pergrad._tracing import repeats
+from pergrad._tracing.program import from_jaxpr
 from tests import hardware, reference
 from tests.derived.idioms import IDIOMS, idiom, standardised, unit
 from tests.reference import assert_close, check, memory, normal, weight
@@ -319,6 +321,7 @@ UPDATES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_table", [False, True])
 @pytest.mark.parametrize("name", UPDATES)
 def test_setting_some_elements_keeps_the_method(name, is_table):
@@ -342,6 +345,7 @@ def test_complex_weights_however_they_are_written(make):
     check(loss, weight(0, 3, 32, 32, 2), normal(1, 3, 4, 32), expect="gram")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("differs", [False, True])
 def test_an_unrolled_cell_that_normalises_its_weight_grows_linearly(differs):
     def loss(steps, w, h):
@@ -357,11 +361,19 @@ def test_an_unrolled_cell_that_normalises_its_weight_grows_linearly(differs):
     check(partial(loss, 3), w, x, expect="chunked" if differs else "gram")
 
 
-def test_repeated_casts_to_8_bits_are_not_merged():
+def test_repeated_roundings_are_not_merged():
     def loss(w, x):
-        narrow = w.astype(jnp.float8_e4m3fn)
-        return jnp.sin(x @ narrow.astype(w.dtype)).sum() + jnp.cos(x @ narrow.astype(w.dtype)).sum()
+        return sum(f(x @ lax.reduce_precision(w, 8, 2)).sum() for f in (jnp.sin, jnp.cos))
 
     w, x = weight(0, 16, 16), normal(1, 3, 16)
     truth = reference.example_grads(loss, w, x)
     assert_close(jax.jit(pergrad.grad_norms(loss))(w, x).norm, reference.norms(truth))
+
+
+@pytest.mark.parametrize(("dtype", "left"), [("float8_e4m3fn", 2), ("bfloat16", 2), ("int32", 1)])
+def test_repeated_casts_of_narrow_floats_are_not_merged(dtype, left):
+    program = from_jaxpr(
+        jax.make_jaxpr(lambda w: [w.astype("float32") for _ in range(2)])(jnp.ones(2, dtype))
+    )
+    repeats.merge(program, set())
+    assert len(program.steps) == left

@@ -184,6 +184,7 @@ def test_a_whole_equinox_module():
     assert_close(stats.squared, reference.squared(truth), 2e-5)
 
 
+@pytest.mark.slow
 def test_haiku():
     @hk.without_apply_rng
     @hk.transform

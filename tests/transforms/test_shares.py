@@ -127,6 +127,7 @@ def test_flax_batch_normalisation_trains_as_before():
         pergrad.explain(loss, has_aux=True)(params, X)
 
 
+@pytest.mark.slow
 def test_equinox_batch_normalisation():
     def loss(model, x, state):
         linear, norm = model

@@ -159,6 +159,7 @@ def test_a_nan_that_only_the_first_layer_sees_drops_the_example_from_all(name, w
     assert_close(summed, by_hand(reference.example_grads(loss, params, batch), weights=WEIGHTS * good)[1])
 
 
+@pytest.mark.slow
 def test_other_rules():
     loss, params, stacks = problem("scanned")
     truth = reference.example_grads(loss, params, X)
@@ -182,6 +183,7 @@ def test_other_rules():
     assert reference.total_norm(summed(pergrad.clip_per_layer(BOUNDS), X[:0])) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["normalised", "side by side"])
 def test_factored_gradients_remember_it(name):
     loss, params, stacks = problem(name)

@@ -1,7 +1,5 @@
-import atexit
 import gc
 import os
-import tempfile
 
 import jax
 import pytest
@@ -19,14 +17,6 @@ gc.set_threshold(100_000)  # Tracing makes many small objects, which the collect
 jax.config.update("jax_num_cpu_devices", 4)
 # On an accelerator, the reference would otherwise be less exact than what it checks.
 jax.config.update("jax_default_matmul_precision", "highest")
-
-# Many tests compile the same small programs. Each process keeps them for one run, in a folder of its own.
-if "PERGRAD_COMPILE" not in os.environ:
-    COMPILED = tempfile.TemporaryDirectory()
-    atexit.register(COMPILED.cleanup)
-    jax.config.update("jax_compilation_cache_dir", COMPILED.name)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
 
 
 @pytest.fixture

@@ -12,6 +12,8 @@ from tests import reference
 from tests.derived.idioms import unit
 from tests.reference import assert_close, check, ids, memory, normal, weight
 
+pytestmark = pytest.mark.slow
+
 
 def adapters(layers, width, rank=4):
     base = np.random.default_rng(0).integers(-9, 9, (layers, width, width), dtype=np.int8)
@@ -143,7 +145,6 @@ LOOPS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", LOOPS)
 def test_in_a_loop(name):
     apply, method = LOOPS[name]

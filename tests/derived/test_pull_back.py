@@ -16,6 +16,8 @@ from tests import hardware, reference
 from tests.derived.idioms import IDIOMS, idiom, standardised, unit
 from tests.reference import assert_close, check, memory, normal, weight
 
+pytestmark = pytest.mark.slow
+
 MERGED = {
     "plain": lambda p, x: x @ (p["w"] + p["a"] @ p["b"]),
     "scaled": lambda p, x: x @ ((0.5 * (p["a"] @ p["b"]) / jnp.sqrt(3.0) + p["w"]) * 2),
@@ -97,7 +99,6 @@ def test_a_function_of_the_weight(name, rows):
     check(lambda w, x: jnp.sin(x @ function(w)).sum(), weight(0, 96, 96), x, expect=methods[rows > 1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["standardised", "masked", "a rule that is not linear", "spectral"])
 def test_in_a_scanned_stack(name):
     def loss(w, x):
@@ -122,14 +123,12 @@ def test_a_rule_in_a_loop_sees_each_steps_cotangent(name):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", IDIOMS)
 def test_idiom(name):
     *problem, expect = idiom(name, 4)
     check(*problem, expect=expect)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"microbatch_size": 3}, {"recompute": True}])
 @pytest.mark.parametrize("name", ["DoRA", "masked in a counted loop"])
 def test_options_and_a_bad_example(name, options):
@@ -144,7 +143,6 @@ def test_options_and_a_bad_example(name, options):
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit, "manual"])
 @pytest.mark.parametrize("name", ["DoRA", "masked in a counted loop"])
-@pytest.mark.slow
 def test_data_parallel(name, kind):
     loss, params, x, i, _ = idiom(name, 8)
     step = pergrad.grad(loss, pergrad.clip(0.1))
@@ -187,7 +185,6 @@ def concatenated(*parts):
 
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
 @pytest.mark.parametrize(("name", "method"), [("unit columns", "gram"), ("inverted", "chunked")])
-@pytest.mark.slow
 def test_selecting_and_joining_examples(name, method, wrap):
     def loss(w, x):
         return jnp.sin(x @ FUNCTIONS[name][0](w)).sum()
@@ -321,7 +318,6 @@ UPDATES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("is_table", [False, True])
 @pytest.mark.parametrize("name", UPDATES)
 def test_setting_some_elements_keeps_the_method(name, is_table):
@@ -345,7 +341,6 @@ def test_complex_weights_however_they_are_written(make):
     check(loss, weight(0, 3, 32, 32, 2), normal(1, 3, 4, 32), expect="gram")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("differs", [False, True])
 def test_an_unrolled_cell_that_normalises_its_weight_grows_linearly(differs):
     def loss(steps, w, h):

@@ -13,6 +13,8 @@ from tests.factors.cancelling import SCORES, W, pairs
 from tests.models import every_method
 from tests.reference import assert_close, memory, normal, weight, wide
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 
@@ -59,7 +61,6 @@ def rows(tree):
     return np.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(tree)], 1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_against_the_reference(name):
     loss, params, *batch = MODELS[name](4)
@@ -92,7 +93,6 @@ def test_against_the_reference(name):
     assert_close(*sketches)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 7, 64, 5000])
 def test_a_sketch_is_unbiased(size):
     # Flat leaves, which a sketch without signs of its own for each would add up.
@@ -172,7 +172,6 @@ def test_no_gradient_is_held_for_each_example(name, rows, masked):
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
-@pytest.mark.slow
 def test_sharded_examples(kind):
     loss, params, batch, _ = every_method(8)
 

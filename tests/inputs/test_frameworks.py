@@ -15,6 +15,8 @@ import pergrad
 from tests import reference
 from tests.reference import assert_close, assert_factored, check, ids, methods, normal
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 TOKENS = ids(0, 5, 4, 3)
 
@@ -45,7 +47,6 @@ class Linen(nn.Module):
         return embed.attend(nn.Dense(32)(nn.RMSNorm()(h)))
 
 
-@pytest.mark.slow
 def test_linen():
     model = Linen()
     params = jax.jit(model.init)(KEY, TOKENS)
@@ -184,7 +185,6 @@ def test_a_whole_equinox_module():
     assert_close(stats.squared, reference.squared(truth), 2e-5)
 
 
-@pytest.mark.slow
 def test_haiku():
     @hk.without_apply_rng
     @hk.transform

@@ -13,6 +13,8 @@ import pergrad
 from tests import reference
 from tests.reference import assert_close, memory, normal, weight
 
+pytestmark = pytest.mark.slow
+
 L, D = 4, 24
 X = normal(0, 5, 2, D)
 WEIGHTS = np.float32([1, -2, 0, 0.5, 1])
@@ -143,7 +145,6 @@ def spoil_gradient(h, by):
 spoil_gradient.defvjp(lambda h, by: (h, by), lambda by, z: (z * by, None))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("name", ["scanned", "unrolled", "penalised"])
 def test_a_nan_that_only_the_first_layer_sees_drops_the_example_from_all(name, way):
@@ -159,7 +160,6 @@ def test_a_nan_that_only_the_first_layer_sees_drops_the_example_from_all(name, w
     assert_close(summed, by_hand(reference.example_grads(loss, params, batch), weights=WEIGHTS * good)[1])
 
 
-@pytest.mark.slow
 def test_other_rules():
     loss, params, stacks = problem("scanned")
     truth = reference.example_grads(loss, params, X)
@@ -183,7 +183,6 @@ def test_other_rules():
     assert reference.total_norm(summed(pergrad.clip_per_layer(BOUNDS), X[:0])) == 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["normalised", "side by side"])
 def test_factored_gradients_remember_it(name):
     loss, params, stacks = problem(name)
@@ -197,7 +196,6 @@ def test_factored_gradients_remember_it(name):
     assert_close(jax.jit(pergrad.gram)(grads).diagonal(), reference.norms(truth) ** 2)
 
 
-@pytest.mark.slow
 def test_the_derivative_of_a_sum_that_is_clipped_early():
     loss, params, stacks = problem("scanned")
 
@@ -251,7 +249,6 @@ def test_bad_input(stacks, bounds, error, message):
         pergrad.grad(loss, pergrad.clip_per_layer(bounds), stacks=stacks)(params, X)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("way", ["early", "recompute"])
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit, "manual"])
 def test_on_a_mesh(kind, way):
@@ -287,7 +284,6 @@ def in_nnx():
     return lambda model, x: jnp.sin(forward(x, model)).sum(), model, 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("framework", [in_linen, in_nnx])
 def test_the_scans_of_frameworks_pass_check(framework):
     loss, params, axis = framework()

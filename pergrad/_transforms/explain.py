@@ -203,7 +203,9 @@ def _blame(plan: Plan, leaf: int, grads: LeafGrads, cost: costs.LeafCost) -> tup
 
 def _why_a_shard_map_is_closed(step: Step) -> str | None:
     """None unless `step` is one, or is what pergrad has wrapped one in."""
-    mapped = next((x for x in opaque.with_all_inside(step) if compat.is_shard_map(x.primitive)), None)
+    primal = compat.primal_of_upgraded_rule(step.eqn)
+    inside = opaque.with_all_inside(step) if primal is None else opaque.all_steps(primal)
+    mapped = next((x for x in inside if compat.is_shard_map(x.primitive)), None)
     if mapped is None:
         return None
     reason = dissolve.reason_to_keep(Region(mapped.eqn, [None] * len(mapped.operands))) or (

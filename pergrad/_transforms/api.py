@@ -71,7 +71,7 @@ def grad_norms(
       [5. 1.]
     """
     options = Options(caller="grad_norms", result="norms", **locals())
-    return _transformed(compiled_once(pipelines.norms) if microbatch_size else pipelines.norms, options)
+    return _transformed(pipelines.norms, options)
 
 
 def grad(
@@ -112,9 +112,6 @@ def grad(
       [1.  0.5]
     """
     options = Options(caller="grad", **locals())
-    # A rule of the user's may read the norms' values, which it can without jit.
-    if (microbatch_size or recompute) and rules.is_ours(rescale):
-        return _transformed(compiled_once(pipelines.clipped_sum), options)
     return _transformed(pipelines.clipped_sum, options)
 
 
@@ -145,6 +142,11 @@ def per_example_grads(
 
 
 def _transformed(pipeline: Pipeline[T], options: Options) -> Callable[..., T]:
+    has_control_flow = options.microbatch_size is not None or options.recompute
+    # A rule of the user's may read the norms' values, which it can without jit.
+    if has_control_flow and rules.is_ours(options.rescale):
+        pipeline = compiled_once(pipeline)
+
     def transformed(params: Any, /, *args: Any, example_weights: Any = None, **kwargs: Any) -> T:
         args, kwargs = flax_nnx.fork_rngs(args, kwargs, options.caller)
         return on_its_mesh(pipeline, options, Arguments(params, args, kwargs, example_weights))

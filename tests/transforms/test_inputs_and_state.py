@@ -122,8 +122,25 @@ def test_an_nnx_module_of_hijax_variables():
     )
 
 
-@pytest.mark.parametrize("options", [{"microbatch_size": 2}, {"recompute": True}])
-def test_calls_without_jit_compile_once_and_keep_no_array(options):
+def clipped_from_factors(loss, rule, **options):
+    each_gradient = pergrad.per_example_grads(loss, **options)
+
+    def clipped(*args):
+        grads, stats = each_gradient(*args)
+        return pergrad.weighted_sum(grads, rule(stats.squared)), stats
+
+    return clipped
+
+
+@pytest.mark.parametrize(
+    ("transform", "options"),
+    [
+        (pergrad.grad, {"microbatch_size": 2}),
+        (pergrad.grad, {"recompute": True}),
+        (clipped_from_factors, {"microbatch_size": 2}),
+    ],
+)
+def test_calls_without_jit_compile_once_and_keep_no_array(transform, options):
     compiles, mask = [], [None]
 
     def loss(w, x):
@@ -132,7 +149,7 @@ def test_calls_without_jit_compile_once_and_keep_no_array(options):
     def count(event, *_, **__):
         compiles.extend(["backend_compile" in event])
 
-    clipped, alive = pergrad.grad(loss, pergrad.clip(0.1), **options), []
+    clipped, alive = transform(loss, pergrad.clip(0.1), **options), []
     jax.monitoring.register_event_duration_secs_listener(count)
     for step in range(3):
         w, x, mask[0] = W + step, X + step, jax.device_put(np.float32(np.eye(8, k=step)))

@@ -35,7 +35,7 @@ def passes(name: str) -> list[str]:
     for function, shared in (
         (partial(_api._moments, 4096), None),
         (_api._squares, bases),
-        (_api._inner_products, query),
+        (_api.gram_of_leaves, query),
     ):
         arguments = runner._model, _passes.for_jit.split((batch,), "benchmark"), shared
         runs[str(len(runs))] = build(partial(runner._of_batch, function), *arguments).run

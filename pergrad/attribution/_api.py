@@ -97,7 +97,7 @@ def scores(
     if fisher is not None:
         fitted = _fisher.from_tree(fisher, passes.parameters, caller)
         leaves = _preconditioned(tuple(passes.parameters), leaves, fitted, damping)
-    return _joined(passes.run(_inner_products, leaves, "scores"), caller).T
+    return _joined(passes.run(gram_of_leaves, leaves, "scores"), caller).T
 
 
 def self_scores(
@@ -155,10 +155,6 @@ def _squared_norms(leaves: list[LeafGrads], fisher: Any) -> jax.Array:
             of_leaf = sharding.automatic(moments.weighted_squares_in, sharding.example_spec(leaf.norm))
             parts.append(of_leaf(leaf, bases, metric))
     return add_arrays(parts)
-
-
-def _inner_products(leaves: list[LeafGrads], queries: list[LeafGrads]) -> jax.Array:
-    return gram_of_leaves(leaves, queries)
 
 
 def _query_leaves(queries: Any, passes: Passes, caller: str) -> list[LeafGrads]:

@@ -12,19 +12,20 @@ import jax
 from tqdm import tqdm
 
 from benchmarks.measure import table
-from benchmarks.models import accelerator, shared_work, stock, weight_functions
+from benchmarks.models import accelerator, stock, weight_functions
 from benchmarks.runners import (
     attribution,
     beyond_norms,
     chart,
     clipping,
     growth,
+    memory,
     on_accelerator,
     private_step,
 )
 
-MODELS = [*stock.ALL, *weight_functions.ALL, *shared_work.ALL]
-PARTS = [*MODELS, "private_step", "beyond_norms", "attribution", "growth", "keras_fit", "opacus"]
+MODELS = [*stock.ALL, *weight_functions.ALL]
+PARTS = [*MODELS, "private_step", "memory", "beyond_norms", "attribution", "growth", "keras_fit", "opacus"]
 
 
 def main() -> None:
@@ -61,6 +62,8 @@ def main() -> None:
         chart.save(results, options.out / "benchmarks.png")
     if "private_step" in options.only:
         add(private_step.report())
+    if "memory" in options.only:
+        add(memory.report())
     if "beyond_norms" in options.only:
         add(beyond_norms.report())
     if "attribution" in options.only:

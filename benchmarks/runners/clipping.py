@@ -6,7 +6,7 @@ import jax
 
 from benchmarks import with_pergrad
 from benchmarks.measure import Program, build, check, interleave, seconds, table
-from benchmarks.models import shared_work, stock, weight_functions
+from benchmarks.models import stock, weight_functions
 from benchmarks.peers import in_jax
 
 PEERS = ("vmap(grad)", "optax", "jax_privacy", "loop")
@@ -29,7 +29,7 @@ class Result(NamedTuple):
 
 def run(name: str, quick: bool = False) -> Result:
     """`quick` leaves out the peers and `recompute`, and takes fewer rounds."""
-    loss, params, batch = (stock.ALL | weight_functions.ALL | shared_work.ALL)[name]()
+    loss, params, batch = (stock.ALL | weight_functions.ALL)[name]()
     loop = build(in_jax.one_at_a_time(loss), params, batch)
     summed, norms = loop.run()
     answers = {"norms": norms, "through optax": jax.tree.map(lambda x: x / len(norms), summed)}

@@ -90,8 +90,8 @@ def main() -> None:
             "`jax.grad`",
             "norms",
             "clipped, at best",
-            "a third with second products",
-            "all with them",
+            "a third corrected",
+            "all corrected",
             "`vmap(grad)`",
             "memory",
         ]

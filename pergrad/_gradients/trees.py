@@ -25,8 +25,8 @@ ONE_GRADIENT = (
 NOT_SUMMED = (
     "This needs per-example gradients, and not summed ones: use pergrad.per_example_grads(loss_fn) in "
     "place of jax.grad(loss_fn). A wrapper such as optax.MultiSteps cannot pass factored gradients on, so "
-    "put it afterwards, as in optax.chain(pergrad.dp_aggregate(...), wrapper(...)), or put it around "
-    "pergrad.add_dp_noise and give it the sum from pergrad.grad."
+    "put it afterwards, as in optax.chain(pergrad.dp_aggregate(...), wrapper(...)). To accumulate a "
+    "sample in parts, add up the sums from pergrad.grad, and give their total to pergrad.add_dp_noise."
 )
 NOT_PRIVATE = (
     "With axis_name, each example changes the gradients of all the others, so no clipping bounds its effect. "

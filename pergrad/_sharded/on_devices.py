@@ -2,7 +2,7 @@
 
 Differentiating first and batching afterwards would add up the cotangents of different devices' examples.
 So the batched region is differentiated, with a copy of each differentiated operand for each example. If even
-that would communicate between examples, they take turns, which is slow and exact.
+that would communicate between examples, the examples run one at a time, which is slow and exact.
 """
 
 from collections.abc import Sequence
@@ -102,7 +102,8 @@ def _specs(region: Region, with_rows: Sequence[int] | None) -> tuple[list[jax.P]
     for i, spec in enumerate(region.eqn.params["in_specs"]):
         if region.batch_dims[i] is not None:
             spec = region.without_batch_axes(spec)
-        # JAX refuses rows for a weight that is split over the batch axes too. The examples then take turns.
+        # JAX refuses an example axis for a weight that is itself split over the batch axes. The examples then
+        # run one at a time.
         in_specs.append(jax.P(*examples, *spec) if i in (with_rows or ()) else spec)
     out_specs = [
         jax.P(*examples, *region.without_batch_axes(spec)) for spec in region.eqn.params["out_specs"]

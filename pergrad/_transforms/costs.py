@@ -116,7 +116,7 @@ def warn_of_size(plan: Plan, paths: list[str], examples: int, caller: str) -> No
     others = f" and {len(largest) - _NAMED} more" if len(largest) > _NAMED else ""
     step = costs[largest[0]].stopped_by
     assert step is not None
-    remedy = "pass microbatch_size to grad or grad_norms, or leave the parameter out with wrt."
+    remedy = "pass microbatch_size, or leave the parameter out with wrt."
     if any(costs[i].is_drawn for i in largest):
         remedy += " If the weights are drawn for each example, draw them from a shared key: None in in_axes."
     warn(

@@ -79,7 +79,7 @@ def test_their_derivatives_match_too(program, last_is_zero):
     """A weight of zeros gives the layers before it a gradient of zero, but not a derivative of zero."""
     assume("ragged" not in program.notes)  # JAX has no second derivative of ragged_dot.
     assume("in custom_vmap" not in program.notes)  # Nor of custom_vmap.
-    assume("divided by 0" not in program.notes)  # NaN is a stated limit there, in docs/guarantees.md.
+    assume("divided by 0" not in program.notes)  # NaN is a stated limit there, in docs/sharp-edges.md.
     program.params[max(program.params)] *= not last_is_zero
     # JAX drops the gradient of a row that is out of range, yet gives it a derivative. That is no reference.
     np.clip(program.batch[1], -4, 1, out=program.batch[1])

@@ -143,7 +143,7 @@ def _by_backpropagation(weight: WeightPlan) -> Price:
     if passes > 1:
         products = max(products, 2 * passes * size * device.products_per_byte)
         passing = max(passing, size)
-    # An accelerator adds a product to the gradient in place, and has kernels for grouped convolutions.
+    # An accelerator adds a product to the gradient in place, and fills no gaps between kernels.
     return Price(products, size if weight.blocks else 0, 0, passing if device.on_cpu else 0)
 
 

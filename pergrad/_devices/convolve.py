@@ -7,6 +7,7 @@ each is written in the order whose transpose is the fast one.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -14,7 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from pergrad._core.numerics import wide_dtype
 from pergrad._devices import platform, sharding
+from pergrad._devices.patches import Window, is_depthwise
 
 
 def isolated(bilinear: Callable[..., jax.Array], a: jax.Array, b: jax.Array) -> jax.Array:
@@ -48,9 +51,7 @@ def convolve(image: jax.Array, kernel: jax.Array, own_kernel: bool, params: dict
         kernel, image = (None, None) if isinstance(cotangent, SymbolicZero) else saved
         return (
             None if kernel is None else apply(image_gradient, kernel, cotangent),
-            None
-            if image is None
-            else isolated(partial(kernel_gradient, kernel_type, params), image, cotangent),
+            None if image is None else _own_kernel_gradient(kernel_type, params, image, cotangent),
         )
 
     value = partial(apply, partial(_in_order, "value", params))
@@ -61,6 +62,43 @@ def convolve(image: jax.Array, kernel: jax.Array, own_kernel: bool, params: dict
 
 def kernel_gradient(like: Any, params: dict[str, Any], image: jax.Array, cotangent: jax.Array) -> jax.Array:
     return jax.linear_transpose(partial(_in_order, "kernel", params, image), like)(cotangent)[0]
+
+
+def _own_kernel_gradient(like: Any, params: dict[str, Any], image: jax.Array, cotangent: jax.Array) -> Any:
+    """`kernel_gradient`, for one example under `vmap`. On a GPU it is a product with the patches."""
+    numbers, groups = params["dimension_numbers"], params["feature_group_count"]
+    depthwise = is_depthwise(groups, image.shape[numbers.lhs_spec[1]])
+    is_plain = params["batch_group_count"] == 1 and image.size > 0 and cotangent.size > 0
+    if platform.current() != "gpu" or depthwise or not is_plain:
+        return isolated(partial(kernel_gradient, like, params), image, cotangent)
+
+    shape = [like.shape[axis] for axis in numbers.rhs_spec[2:]]
+    moves = (params[name] for name in ("window_strides", "padding", "lhs_dilation", "rhs_dilation"))
+    window, n = Window(shape, *moves), len(shape)
+    # Einsum labels. Those below n are the output's axes, and the next n are the window's.
+    batch, group, channel_in, channel_out = range(2 * n, 2 * n + 4)
+    outputs, places = range(n), range(n, 2 * n)
+    of_patches = [batch, *chain(*zip(outputs, places, strict=True)), group, channel_in]
+
+    def product(patches: jax.Array, cotangent: jax.Array) -> jax.Array:
+        patches, cotangent = (x.reshape(*x.shape[:-1], groups, -1) for x in (patches, cotangent))
+        operands = (
+            patches.astype(cotangent.dtype),
+            of_patches,
+            cotangent,
+            [batch, *outputs, group, channel_out],
+        )
+        result = [group, channel_out, channel_in, *places]
+        wide = wide_dtype(cotangent.dtype)
+        return jnp.einsum(*operands, result, precision=params["precision"], preferred_element_type=wide)
+
+    def gradient(image: jax.Array, cotangent: jax.Array) -> jax.Array:
+        image = jnp.moveaxis(jnp.transpose(image, numbers.lhs_spec), 1, -1)
+        cotangent = jnp.moveaxis(jnp.transpose(cotangent, numbers.out_spec), 1, -1)
+        kernel = lax.collapse(window.sum_over_bands(product, image, cotangent, on_cpu=False), 0, 2)
+        return jnp.moveaxis(kernel, range(n + 2), numbers.rhs_spec).astype(like.dtype)
+
+    return sharding.automatic(gradient, like.sharding.spec)(image, cotangent)
 
 
 def _in_order(wanted_for: str, params: dict[str, Any], image: jax.Array, kernel: jax.Array) -> jax.Array:

@@ -23,15 +23,13 @@ from pergrad._core.numerics import all_zero, widen
 from pergrad._core.uses import Conv, Matmul, Use
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._devices.convolve import isolated, kernel_gradient
+from pergrad._devices.patches import Window, is_depthwise
 from pergrad._factors import gram, product
 from pergrad._factors.boxes import Box, PlacedUse, to_dims, trim
 from pergrad._factors.coefficients import Coefficients
 from pergrad._factors.gram import GramSum
 from pergrad._factors.product import Product, Spans, SumOfProducts
 from pergrad._factors.term import Norm, Term
-
-_PATCH_ELEMENTS = 2**21
-"""The direct method forms at most this many elements of patches at a time, or one output row's."""
 
 KernelGradient = Callable[..., jax.Array]
 """From images `[N, *space, channels]` and their cotangents to the kernel `[*window, in, out]`."""
@@ -55,14 +53,15 @@ class Convolution(SumOfProducts):
         return self.placed.box
 
     def gradients(self, arithmetic: Arithmetic) -> jax.Array:
-        if arithmetic.on_cpu:
+        depthwise = is_depthwise(self.op.feature_group_count, self.image.shape[-1])
+        if arithmetic.on_cpu or not (depthwise or arithmetic.platform == "tpu"):
             return self._gradients_from_patches(arithmetic)
 
         def one_example(method: KernelGradient, image: jax.Array, cotangent: jax.Array) -> jax.Array:
             return self._backward_pass(partial(method, arithmetic), image[None], cotangent[None])
 
         if arithmetic.platform == "tpu":
-            image, cotangent = arithmetic.operand(self._padded_image()), arithmetic.operand(self.cotangent)
+            image, cotangent = map(arithmetic.operand, (self._window.padded(self.image), self.cotangent))
             return jax.vmap(partial(one_example, self._by_place_in_window))(image, cotangent)
         # One example's gradient is rounded to bfloat16 as jax.grad rounds it. float16 could overflow.
         cast = arithmetic.operand if arithmetic.half == jnp.bfloat16 else widen
@@ -92,14 +91,15 @@ class Convolution(SumOfProducts):
             return self.as_product().inner(other, arithmetic)
         of_cotangents = _gram_of_pixels(self.cotangent, arithmetic)
         of_patches = self._sum_over_windows(_gram_of_pixels(self.image, arithmetic))
-        lengths = self.image.shape[-1] + prod(self._window), self.cotangent.shape[-1]
+        lengths = self.image.shape[-1] + prod(self._window.shape), self.cotangent.shape[-1]
         return gram.of_matrices(of_patches.reshape(of_cotangents.shape), of_cotangents, lengths, arithmetic)
 
     def as_product(self) -> Product:
-        return self._with_patches(self._padded_image(), self.cotangent)
+        patches = self._window.patches(self._window.padded(self.image), self.cotangent)
+        return self._product(patches, self.cotangent)
 
     @property
-    def _window(self) -> list[int]:
+    def _window(self) -> Window:
         return _window_of(self.op)
 
     def _sum_over_windows(self, of_pixels: jax.Array) -> jax.Array:
@@ -109,7 +109,7 @@ class Convolution(SumOfProducts):
         """
         space = self.image.shape[1:-1]  # The images of one example, and then the spatial axes.
         pairs = of_pixels.reshape(len(of_pixels), *space, *space)
-        for i in range(len(self._window)):
+        for i in range(len(self._window.shape)):
             pairs = self._sum_along_window_axis(pairs, i, (2 + i, 2 + i + len(space)))
         return pairs
 
@@ -121,51 +121,25 @@ class Convolution(SumOfProducts):
         padded = lax.pad(pairs, np.zeros((), pairs.dtype), widths)
         reach = (self.cotangent.shape[2 + i] - 1) * stride + 1
         shifted = []
-        for offset in range(0, self._window[i] * dilation, dilation):
+        for offset in range(0, self._window.shape[i] * dilation, dilation):
             index = [slice(None)] * pairs.ndim
             index[axes[0]] = index[axes[1]] = slice(offset, offset + reach, stride)
             shifted.append(padded[tuple(index)])
         return sum(shifted[1:], shifted[0])
 
-    def _padded_image(self) -> jax.Array:
-        widths = [(0, 0, 0)] * (self.placed.use.loops + 2)
-        for (low, high), dilation in zip(self.op.padding, self.op.lhs_dilation, strict=True):
-            widths.append((low, high, dilation - 1))
-        return lax.pad(self.image, np.zeros((), self.image.dtype), [*widths, (0, 0, 0)])
-
-    def _with_patches(self, padded: jax.Array, cotangent: jax.Array) -> Product:
-        op, first = self.op, self.placed.use.loops + 2
-        patches = padded
-        for i, size in reversed(list(enumerate(self._window))):
-            starts = np.arange(cotangent.shape[first + i], dtype=np.int32) * op.window_strides[i]
-            index = starts[:, None] + np.arange(size, dtype=np.int32)[None] * op.rhs_dilation[i]
-            patches = jnp.take(patches, index, axis=first + i, mode="clip")
-        groups = op.feature_group_count
+    def _product(self, patches: jax.Array, cotangent: jax.Array) -> Product:
+        groups = self.op.feature_group_count
         return product.from_factors(
-            self.placed, _as_matmul(op), _grouped(patches, groups), _grouped(cotangent, groups)
+            self.placed, _as_matmul(self.op), _grouped(patches, groups), _grouped(cotangent, groups)
         )
 
     def _gradients_from_patches(self, arithmetic: Arithmetic) -> jax.Array:
-        """Each example's gradient, from the patches of a few output rows at a time."""
-        axis = self.placed.use.loops + 2
-        image, height = self._padded_image(), self.cotangent.shape[axis]
-        patch_elements = prod(self.cotangent.shape[:-1]) * prod(self._window) * image.shape[-1]
-        rows = max(1, height * _PATCH_ELEMENTS // patch_elements)
-        if rows >= height:
-            return self._with_patches(image, self.cotangent).gradients(arithmetic)
-        stride = self.op.window_strides[0]
-        reach = (self._window[0] - 1) * self.op.rhs_dilation[0] + 1
+        """One product for each band, batched over the examples."""
 
-        def band(first: jax.Array | int, count: int) -> jax.Array:
-            pixels = lax.dynamic_slice_in_dim(image, first * stride, (count - 1) * stride + reach, axis)
-            cotangent = lax.dynamic_slice_in_dim(self.cotangent, first, count, axis)
-            return self._with_patches(pixels, cotangent).gradients(arithmetic)
+        def of_band(patches: jax.Array, cotangent: jax.Array) -> jax.Array:
+            return self._product(patches, cotangent).gradients(arithmetic)
 
-        def add_band(done: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:
-            return done + band(first, rows), None
-
-        head = height % rows or rows
-        return lax.scan(add_band, band(0, head), jnp.arange(head, height, rows))[0]
+        return self._window.sum_over_bands(of_band, self.image, self.cotangent, arithmetic.on_cpu)
 
     def _backward_pass(self, backward: KernelGradient, image: jax.Array, cotangent: jax.Array) -> jax.Array:
         """The kernel's gradient summed over the examples, in the shape of the box."""
@@ -200,17 +174,17 @@ class Convolution(SumOfProducts):
             factors = _grouped(pixels, groups), [*rows, "in"], _grouped(cotangent, groups), [*rows, "out"]
             return arithmetic.einsum(*factors, ["in", "group", "out"])
 
-        corners = np.multiply(list(np.ndindex(*self._window)), self.op.rhs_dilation).astype(np.uint32)
-        return lax.map(product_at, corners).reshape(*self._window, -1, cotangent.shape[-1])
+        corners = np.multiply(list(np.ndindex(*self._window.shape)), self.op.rhs_dilation).astype(np.uint32)
+        return lax.map(product_at, corners).reshape(*self._window.shape, -1, cotangent.shape[-1])
 
     def _kernel_gradient(self, arithmetic: Arithmetic, image: jax.Array, cotangent: jax.Array) -> jax.Array:
-        n = len(self._window)
+        n = len(self._window.shape)
         channels_last = (0, n + 1, *range(1, n + 1))
         numbers = lax.ConvDimensionNumbers(channels_last, (n + 1, n, *range(n)), channels_last)
         params = self.op._replace(dimension_numbers=numbers)._asdict()
         del params["kernel_shape"]
         params["precision"] = arithmetic.precision(image.dtype)
-        shape = (*self._window, image.shape[-1] // self.op.feature_group_count, cotangent.shape[-1])
+        shape = (*self._window.shape, image.shape[-1] // self.op.feature_group_count, cotangent.shape[-1])
         return kernel_gradient(
             jnp.zeros_like(image, shape=shape), params, image, cotangent.astype(image.dtype)
         )
@@ -225,13 +199,14 @@ def _grouped(x: jax.Array, groups: int) -> jax.Array:
     return x.reshape(*x.shape[:-1], groups, -1)
 
 
-def _window_of(op: Conv) -> list[int]:
-    return [op.kernel_shape[axis] for axis in op.dimension_numbers.rhs_spec[2:]]
+def _window_of(op: Conv) -> Window:
+    shape = [op.kernel_shape[axis] for axis in op.dimension_numbers.rhs_spec[2:]]
+    return Window(shape, op.window_strides, op.padding, op.lhs_dilation, op.rhs_dilation)
 
 
 def overlap(op: Conv) -> float:
     """How many times larger the patches are than the image."""
-    return prod(_window_of(op)) * prod(op.lhs_dilation) / prod(op.window_strides)
+    return prod(_window_of(op).shape) * prod(op.lhs_dilation) / prod(op.window_strides)
 
 
 def pixel_gram_is_cheaper(uses: Sequence[PlacedUse]) -> bool:

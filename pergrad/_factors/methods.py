@@ -241,7 +241,8 @@ def _gram_suits_an_accelerator(sizes: Sizes, chosen: Arithmetic, goal: Goal, sta
     move_factors = byte * of_factors * (4 if chosen.half is None else 2)
     move_matrices = byte * 8 * sizes.positions**2
     move_gradient = byte * 4 * sizes.elements
-    # A convolution reads its image, which is small. Only its Gram matrices need the patches written out.
+    # A convolution's sum reads its image, which is small. Patches are charged to the Gram sum alone: on a GPU
+    # forming writes them too, but in bands, where the Gram sum holds them all at once.
     write_patches, read_factors = 0, move_factors
     if any(isinstance(x.use.op, Conv) and convolution.overlap(x.use.op) > 1 for x in sizes.uses):
         write_patches, read_factors = move_factors, 0

@@ -1,0 +1,86 @@
+"""A convolution as a matrix product with the patches of its image.
+
+Images are `[..., *space, channels]`. Patches are many times larger, so they are formed in bands: a few rows
+of the output at a time.
+"""
+
+from collections.abc import Callable, Sequence
+from math import prod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_ON_A_CPU = 2**21
+"""The elements of patches that a CPU forms at a time."""
+_FEWEST, _MOST, _TIMES_THE_FACTORS = 2**20, 2**28, 5
+"""An accelerator forms up to five times the image and the cotangent, so a 3×3 layer is one band."""
+
+
+class Window(NamedTuple):
+    """How a kernel moves over an image. Each field has an entry for each spatial axis."""
+
+    shape: Sequence[int]
+    strides: Sequence[int]
+    padding: Sequence[tuple[int, int]]
+    image_dilation: Sequence[int]
+    dilation: Sequence[int]
+
+    def padded(self, image: jax.Array) -> jax.Array:
+        """The image with its padding, and the zeros that a transposed convolution puts between pixels."""
+        widths = [(0, 0, 0)] * self._first_axis(image)
+        for (low, high), dilation in zip(self.padding, self.image_dilation, strict=True):
+            widths.append((low, high, dilation - 1))
+        return lax.pad(image, np.zeros((), image.dtype), [*widths, (0, 0, 0)])
+
+    def patches(self, padded: jax.Array, cotangent: jax.Array) -> jax.Array:
+        """`[..., *(output, window), channels]`: one patch for each pixel of `cotangent`."""
+        first = self._first_axis(padded)
+        for i, size in reversed(list(enumerate(self.shape))):
+            starts = np.arange(cotangent.shape[first + i], dtype=np.int32) * self.strides[i]
+            index = starts[:, None] + np.arange(size, dtype=np.int32)[None] * self.dilation[i]
+            padded = jnp.take(padded, index, axis=first + i, mode="clip")
+        return padded
+
+    def sum_over_bands(
+        self,
+        product: Callable[[jax.Array, jax.Array], jax.Array],
+        image: jax.Array,
+        cotangent: jax.Array,
+        on_cpu: bool,
+    ) -> jax.Array:
+        """`product(patches, cotangent)`, which sums over the output's pixels."""
+        padded, first = self.padded(image), self._first_axis(image)
+        elements = prod(cotangent.shape[:-1]) * prod(self.shape) * image.shape[-1]
+        most = min(max(_TIMES_THE_FACTORS * (image.size + cotangent.size), _FEWEST), _MOST)
+        most = _ON_A_CPU if on_cpu else most
+        if elements <= most:
+            return product(self.patches(padded, cotangent), cotangent)
+
+        # Bands along the first axis are contiguous. If even one row of it is too much, take the longest axis.
+        space = cotangent.shape[first:-1]
+        i = 0 if elements <= most * space[0] else int(np.argmax(space))
+        length, stride, axis = space[i], self.strides[i], first + i
+        rows = max(1, length * most // elements)
+        reach = (self.shape[i] - 1) * self.dilation[i] + 1
+
+        def band(start: jax.Array | int, count: int) -> jax.Array:
+            pixels = lax.dynamic_slice_in_dim(padded, start * stride, (count - 1) * stride + reach, axis)
+            of_band = lax.dynamic_slice_in_dim(cotangent, start, count, axis)
+            return product(self.patches(pixels, of_band), of_band)
+
+        def add_band(done: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
+            return done + band(start, rows), None
+
+        head = length % rows or rows
+        return lax.scan(add_band, band(0, head), jnp.arange(head, length, rows))[0]
+
+    def _first_axis(self, image: jax.Array) -> int:
+        return image.ndim - 1 - len(self.shape)
+
+
+def is_depthwise(groups: int, channels: int) -> bool:
+    """cuDNN is fast at these even with a group for each example. At any other it runs a kernel for each."""
+    return groups > 1 and groups == channels

@@ -12,15 +12,13 @@ from jax.extend import source_info_util
 
 from pergrad._backward.plan import Plan
 from pergrad._backward.probes import zeros
-from pergrad._backward.sequential import one_at_a_time
+from pergrad._backward.sequential import evaluator_of
 from pergrad._backward.taps import BranchTap, ScanReduction, ScanTap, SiteTap, WeightTap
 from pergrad._core.dense import emit_nothing, gate, tap
 from pergrad._core.operands import forward
-from pergrad._devices import platform
 from pergrad._devices.convolve import convolve
 from pergrad._devices.pick import is_pick, pick
 from pergrad._tracing import flow, named_axis, opaque
-from pergrad._tracing.experts import ragged_as_dense
 from pergrad._tracing.obstacles import is_unusual
 from pergrad._tracing.program import Body, Step, Value, lengths_of
 
@@ -189,7 +187,7 @@ class Replay:
             control_flow = self._cond if step.primitive is lax.cond_p else self._checkpoint
             return control_flow(step, operands, frame)
         if step in self._traced.alone:
-            return (platform.is_cpu() and ragged_as_dense(step, operands)) or one_at_a_time(step, operands)
+            return evaluator_of(step, self._traced)(step, operands)
         if step.primitive is lax.psum_p and step.params["axes"] == (self._traced.axis_name,):
             return named_axis.psum(step, operands)
         if step.primitive is lax.conv_general_dilated_p:

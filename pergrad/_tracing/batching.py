@@ -14,13 +14,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import jaxprs_in_params, primitives
 
 from pergrad._core import compat
-from pergrad._tracing import flow
+from pergrad._tracing import flow, opaque
 from pergrad._tracing.program import Step, Value, from_jaxpr
 
-_BIAS = 3
+BIAS = 3
 """The place of the bias among the operands of cuDNN's attention, and of its gradient among the results."""
 
 
@@ -59,14 +59,34 @@ def _attention_mixes(step: Step, used: set[flow.Node]) -> bool:
     """Only the plain case is trusted, in which every operand has a row for each sequence."""
     if not compat.is_cudnn_attention(step.primitive):
         return False
-    if "fp8" in step.primitive.name:  # Its running maxima are those of the whole batch.
+    if not _is_plain_attention(step):
         return True
-    if step.params["dropout_rate"] or step.params.get("score_mod"):  # These depend on a sequence's place.
-        return True
-    query, bias, offsets = step.inputs[0], step.inputs[_BIAS], step.inputs[6:10]
-    if any(value.aval.size for value in offsets):  # Packed and paged sequences are not merged at all.
-        return True
+    query, bias = step.inputs[0], step.inputs[BIAS]
     if bias.aval.size == 0 or bias.shape[0] == query.shape[0]:
         return False
     # One bias for all the sequences is sound, but the kernel sums its gradient over them.
-    return bias.shape[0] != 1 or any(gradient in used for gradient in step.outputs[_BIAS:])
+    return bias.shape[0] != 1 or any(gradient in used for gradient in step.outputs[BIAS:])
+
+
+def _is_plain_attention(kernel: Step) -> bool:
+    """Whether the result for a sequence depends on its own rows of the operands alone."""
+    if "fp8" in kernel.primitive.name:  # Its running maxima are those of the whole batch.
+        return False
+    if kernel.params["dropout_rate"] or kernel.params.get("score_mod"):  # These depend on a sequence's place.
+        return False
+    offsets = kernel.inputs[6:10]  # Those of packed and paged sequences.
+    return not any(value.aval.size for value in offsets)
+
+
+def is_masked_attention(step: Step, moving: set[flow.Node]) -> bool:
+    """Whether it is JAX's call of plain cuDNN attention, with a mask or a bias that is not learned."""
+    if step.primitive is not primitives.custom_vjp_call_p or compat.is_upgraded(step.eqn):
+        return False
+    (inside,) = opaque.hidden_in(step)
+    if len(inside.program.steps) != 1:
+        return False
+    (kernel,) = inside.program.steps
+    if not (compat.is_cudnn_attention(kernel.primitive) and _is_plain_attention(kernel)):
+        return False
+    is_fixed = moving.isdisjoint(step.inputs[BIAS:])
+    return is_fixed and kernel.inputs == inside.program.inputs and len(kernel.inputs[BIAS].shape) == 4

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._core import compat
 from pergrad._core.uses import Gather, Matmul
 from pergrad._tracing import sites
 from pergrad._tracing.program import Step
@@ -39,11 +38,10 @@ def ragged(step: Step, weight: int) -> Formula | None:
     )
 
 
-def ragged_as_dense(step: Step, operands: Sequence[jax.Array]) -> list[jax.Array] | None:
-    """`lax.ragged_dot` as the product that XLA makes of it on a CPU, which `vmap` takes. Otherwise None."""
-    if not compat.is_ragged_dot(step.primitive) or (formula := ragged(step, 1)) is None:
-        return None
-    assert isinstance(formula.op, Matmul)
+def ragged_as_dense(step: Step, operands: Sequence[jax.Array]) -> list[jax.Array]:
+    """A step that `ragged` covers, as the product that XLA makes of it on a CPU, which `vmap` takes."""
+    formula = ragged(step, 1)
+    assert formula is not None and isinstance(formula.op, Matmul)
     numbers = ((1, 2), formula.op.activation[1:]), ((), ())
     rows = formula.activation(list(map(jnp.asarray, operands)))
     return [lax.dot_general(rows, operands[1], numbers, step.params["precision"], step.outputs[0].aval.dtype)]

@@ -58,6 +58,16 @@ def is_unusual(step: Step) -> bool:
     return batching.draws_by_batch(step) or opaque.is_closed(step)
 
 
+def has_a_loop_under_vmap(step: Step, dependence: flow.Dependence) -> bool:
+    """Whether the step's own rule for `vmap` adds a loop, as that of `sequential_vmap` does."""
+
+    def loops(batched: bool) -> int:
+        derivative = trial(_derivative, step, dependence.moving, dependence.on_example, batched)
+        return sum(x.primitive is lax.scan_p for x in opaque.all_steps(derivative)) if derivative else 0
+
+    return loops(batched=True) > loops(batched=False)
+
+
 def _derivative(step: Step, moving: set[flow.Node], varying: set[flow.Node], batched: bool) -> Any:
     def one(inputs: Sequence[Any], seed: jax.Array) -> Any:
         def moving_results(inputs: Sequence[Any]) -> list[Any]:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from pergrad._backward.plan import Index, Plan
 from pergrad._backward.run import Pass, measured_grads
+from pergrad._backward.sequential import looped_steps
 from pergrad._core import compat
 from pergrad._gradients.leaf import LeafGrads
 from pergrad._inputs import examples
@@ -19,6 +20,7 @@ from pergrad._sharded import dissolve
 from pergrad._sharded.region import Region
 from pergrad._summing.schedule import Schedule
 from pergrad._tracing import opaque
+from pergrad._tracing.loss import Traced
 from pergrad._tracing.program import Step, user_line
 from pergrad._transforms import costs, pipelines
 from pergrad._transforms.held import Shards, held_bytes, shards_of
@@ -62,7 +64,8 @@ class Report:
       examples: the size of the batch, or of the microbatch, that the bytes are for.
       bytes: the most that is held at one time.
       per_device: True on a mesh, where all bytes are one device's.
-      notes: for each `shard_map` that leaves a parameter to the direct method, a sentence that says why.
+      notes: a sentence for each operation that runs in a loop over the examples, and for each `shard_map`
+        that leaves a parameter to the direct method.
     """
 
     rows: tuple[ReportRow, ...]
@@ -151,7 +154,7 @@ def _sharding(x: Any) -> Any:
 
 
 def _report(whole_batch: Pass, schedule: Schedule, shards: Shards) -> Report:
-    plan, rows, notes = whole_batch.plan, [], dict[str, None]()
+    plan, rows, notes = whole_batch.plan, [], dict.fromkeys(_loops_over_examples(whole_batch.plan.traced))
     leaves = measured_grads(whole_batch).grads
     held = held_bytes(plan, leaves, schedule.microbatch, shards, _moments(plan, schedule))
     of_leaves, count = costs.of_leaves(plan), -(-schedule.microbatch // shards.examples)
@@ -199,6 +202,15 @@ def _blame(plan: Plan, leaf: int, grads: LeafGrads, cost: costs.LeafCost) -> tup
     if step is None and is_large_and_formed and (cost.counted or plan.weights[leaf].stopped_by is None):
         return None, next((use.site.step for use in plan.weights[leaf].site_uses), None)
     return step, step
+
+
+def _loops_over_examples(traced: Traced) -> list[str]:
+    def place(step: Step) -> str:
+        return f"{step.primitive.name} at {user_line(step)}"
+
+    if traced.obstacle is not None:
+        return [f"The whole loss runs in a loop over the examples, because of {place(traced.obstacle)}."]
+    return [f"The {place(step)} runs in a loop over the examples." for step in looped_steps(traced)]
 
 
 def _why_a_shard_map_is_closed(step: Step) -> str | None:

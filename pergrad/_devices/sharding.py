@@ -1,6 +1,7 @@
 """Shardings in the types of arrays, and `shard_map`. On one device, nothing here has any effect."""
 
 from collections.abc import Callable, Iterable, Sequence
+from math import prod
 from typing import Any
 
 import jax
@@ -38,6 +39,15 @@ def axes_by_dim(spec: jax.P, ndim: int = 0) -> list[tuple[Any, ...]]:
 def only(spec: jax.P, axes: Sequence[Any]) -> jax.P:
     """`spec` without any other mesh axes."""
     return jax.P(*(tuple(name for name in names if name in axes) or None for names in axes_by_dim(spec)))
+
+
+def dividing(spec: jax.P, shape: Sequence[int], mesh: AbstractMesh) -> jax.P:
+    """`spec` for an array of `shape`, without the mesh axes that would split a dimension unevenly."""
+    fitted = []
+    for length, names in zip(shape, axes_by_dim(spec, len(shape)), strict=True):
+        devices = prod(mesh.shape[name] for name in names)
+        fitted.append(names if names and length % devices == 0 else None)
+    return jax.P(*fitted)
 
 
 def placed(x: Any, spec: jax.P) -> Any:

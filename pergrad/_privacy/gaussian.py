@@ -10,6 +10,7 @@ the layout may not change.
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,16 @@ _SMALL = 2**10
 """A leaf of at most this many blocks is drawn whole on every device."""
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 384, 2**20
 """The blocks that are made at once: few enough for a CPU's cache, or enough to fill an accelerator."""
+_MOST_KERNELS = 8
+"""So many of the leaves that are drawn alone, the largest, get the cipher in one kernel."""
+
+
+class _Cipher(NamedTuple):
+    """How the cipher runs: the type that it gives, its blocks in a chunk, and whether it is one kernel."""
+
+    dtype: Any
+    chunk: int
+    one_kernel: bool
 
 
 class _Layout(NamedTuple):
@@ -44,32 +55,80 @@ class _Layout(NamedTuple):
 def like(key: jax.Array, leaves: Sequence[jax.Array]) -> list[jax.Array]:
     """Independent Gaussians with the shape and type of each real array in `leaves`.
 
-    Each loop of the cipher takes long to compile, so the leaves that every device holds whole share one.
-    A leaf that may be sharded gets its own, which the compiler shards like the leaf.
+    Each use of the cipher takes long to compile, so the leaves share one where their shardings are known.
+    Otherwise a large leaf gets its own, which the compiler shards like the leaf.
     """
+    dtype = jnp.float64 if any(x.dtype == jnp.float64 for x in leaves) else jnp.float32
     chunk = _CPU_CHUNK if platform.is_cpu() else _ACCELERATOR_CHUNK
-    largest_whole = math.inf if sharding.one_device(*leaves) else _SMALL
-    return _draw(jax.random.key_data(key), leaves, chunk, largest_whole)
+    cipher = _Cipher(dtype, chunk, one_kernel=platform.current() == "gpu")
+    mesh, blocks = sharding.any_mesh(leaves), sum(_layout(x.shape).size for x in leaves)
+    is_explicit = not mesh.empty and not mesh.auto_axes and not mesh.manual_axes
+    words = jax.random.key_data(key)
+    if cipher.one_kernel and is_explicit and blocks < 2**31:
+        return _draw_by_shard(words, leaves, cipher)
+    are_whole = sharding.one_device(*leaves) or (cipher.one_kernel and mesh.are_all_axes_manual)
+    return _draw(words, leaves, cipher, math.inf if are_whole else _SMALL)
 
 
 @jax.jit(static_argnums=(2, 3), keep_unused=True)
-def _draw(words: jax.Array, leaves: Sequence[jax.Array], chunk: int, largest_whole: float) -> list[jax.Array]:
-    dtype = jnp.float64 if any(x.dtype == jnp.float64 for x in leaves) else jnp.float32
+def _draw(
+    words: jax.Array, leaves: Sequence[jax.Array], cipher: _Cipher, largest_whole: float
+) -> list[jax.Array]:
     layouts = [_layout(x.shape) for x in leaves]
-    order = sorted(range(len(leaves)), key=lambda i: layouts[i].size)
-    whole = [i for i in order if layouts[i].size <= largest_whole]
+    starts = _first_blocks(layouts)
+    whole = [i for i in starts if layouts[i].size <= largest_whole]
+    alone = [i for i in starts if layouts[i].size > largest_whole]
 
     with jax.sharding.use_abstract_mesh(sharding.any_mesh(leaves)):
-        together = partial(_together, [layouts[i] for i in whole], dtype, chunk)
+        # Beside the large leaves, the small ones are too little to pay for a kernel's compilation.
+        of_whole = cipher._replace(one_kernel=cipher.one_kernel and not alone)
+        together = partial(_together, [layouts[i] for i in whole], of_whole)
         drawn = dict(zip(whole, sharding.automatic(together, jax.P())(words), strict=True))
-        start = sum(layouts[i].size for i in whole)
-        for i in order[len(whole) :]:
+        for i in alone:
+            own = cipher._replace(one_kernel=cipher.one_kernel and i in alone[-_MOST_KERNELS:])
             # The barrier makes the draw wait for the sum. Drawn earlier, it would add to the peak of memory.
             late_words, _ = lax.optimization_barrier((words, leaves[i]))
-            alone = sharding.automatic(partial(_alone, layouts[i], dtype), sharding.spec_of(leaves[i]))
-            drawn[i] = alone(late_words, _two_words(start))
-            start += layouts[i].size
+            draw = sharding.automatic(partial(_alone, layouts[i], own), sharding.spec_of(leaves[i]))
+            drawn[i] = draw(late_words, _two_words(starts[i]))
     return [drawn[i].astype(x.dtype) for i, x in enumerate(leaves)]
+
+
+@jax.jit(static_argnums=2, keep_unused=True)
+def _draw_by_shard(words: jax.Array, leaves: Sequence[jax.Array], cipher: _Cipher) -> list[jax.Array]:
+    """On an explicit mesh, each device draws all its shards from one stream."""
+    mesh, layouts = sharding.any_mesh(leaves), [_layout(x.shape) for x in leaves]
+    starts, specs = _first_blocks(layouts), [sharding.spec_of(x) for x in leaves]
+    of_blocks = [sharding.dividing(spec, x.blocks, mesh) for spec, x in zip(specs, layouts, strict=True)]
+
+    def all_counters(_: jax.Array) -> list[jax.Array]:
+        return [_counters(layout) + np.uint32(starts[i]) for i, layout in enumerate(layouts)]
+
+    def on_one_device(words: jax.Array, counters: list[jax.Array]) -> list[jax.Array]:
+        flat = jnp.concatenate([x.ravel() for x in counters])
+        parts = _stream(words, [x.size for x in counters], cipher, flat)
+        return [part.reshape(BLOCK_WORDS, *x.shape) for part, x in zip(parts, counters, strict=True)]
+
+    def arranged(drawn: list[jax.Array]) -> list[jax.Array]:
+        return list(map(_arranged, drawn, layouts))
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        words, _ = lax.optimization_barrier((words, leaves))  # As in `_draw`.
+        counters = sharding.automatic(all_counters, of_blocks)(words)
+        of_drawn = [jax.P(None, *spec) for spec in of_blocks]
+        draw = jax.shard_map(
+            on_one_device, in_specs=(jax.P(), of_blocks), out_specs=of_drawn, check_vma=False
+        )
+        drawn = sharding.automatic(arranged, specs)(draw(jax.reshard(words, jax.P()), counters))
+        return [noise.astype(x.dtype) for noise, x in zip(drawn, leaves, strict=True)]
+
+
+def _first_blocks(layouts: Sequence[_Layout]) -> dict[int, int]:
+    """The number of each leaf's first block, by the leaf's place. The smallest leaf comes first."""
+    starts, start = {}, 0
+    for i in sorted(range(len(layouts)), key=lambda i: layouts[i].size):
+        starts[i] = start
+        start += layouts[i].size
+    return starts
 
 
 def box_muller(high: jax.Array, low: jax.Array, dtype: Any) -> list[jax.Array]:
@@ -102,12 +161,18 @@ def _layout(shape: Shape) -> _Layout:
     return _Layout(tuple(shape), axis, tuple(lengths))
 
 
-def _together(
-    layouts: Sequence[_Layout], dtype: Any, largest_chunk: int, words: jax.Array
+def _together(layouts: Sequence[_Layout], cipher: _Cipher, words: jax.Array) -> list[jax.Array]:
+    """The first leaves, whole on every device."""
+    parts = _stream(words, [layout.size for layout in layouts], cipher)
+    return [sharding.constrained(leaf, jax.P()) for leaf in map(_arranged, parts, layouts)]
+
+
+def _stream(
+    words: jax.Array, sizes: Sequence[int], cipher: _Cipher, counters: jax.Array | None = None
 ) -> list[jax.Array]:
-    """The first leaves, from one stream that is filled a chunk at a time."""
-    total = sum(layout.size for layout in layouts)
-    chunks = max(-(-total // largest_chunk), 1)
+    """`[16, size]` for each size, filled a chunk at a time. Without `counters`, blocks count from 0."""
+    total = sum(sizes)
+    chunks = max(-(-total // cipher.chunk), 1)
     chunk = -(-total // chunks)
     if total >= 2**31:
         raise ValueError("a secret key draws at most 2**35 elements of noise on one device. Use a mesh.")
@@ -115,42 +180,54 @@ def _together(
     def fill(number: jax.Array, stream: jax.Array) -> jax.Array:
         offset = number * chunk
         indices = jnp.asarray(offset, jnp.uint32) + jnp.arange(chunk, dtype=jnp.uint32)
-        drawn = _gaussians(words, _two_words(0), indices, dtype)
+        if counters is not None:
+            indices = counters.at[indices].get(mode="clip")
+        drawn = _gaussians(words, _two_words(0), indices, cipher.dtype, cipher.one_kernel)
         return lax.dynamic_update_slice_in_dim(stream, drawn, offset, axis=1)
 
-    empty = sharding.vary(jnp.zeros((BLOCK_WORDS, chunks * chunk), dtype), sharding.varying_axes(words))
+    empty = sharding.vary(
+        jnp.zeros((BLOCK_WORDS, chunks * chunk), cipher.dtype), sharding.varying_axes(words)
+    )
     stream = lax.fori_loop(0, chunks, fill, empty)
-    leaves, start = [], 0
-    for layout in layouts:
-        leaf = _arranged(lax.slice_in_dim(stream, start, start + layout.size, axis=1), layout)
-        leaves.append(sharding.constrained(leaf, jax.P()))
-        start += layout.size
-    return leaves
+    return [lax.slice_in_dim(stream, a, b, axis=1) for a, b in pairwise(accumulate(sizes, initial=0))]
 
 
 @jax.jit(static_argnums=(0, 1))
-def _alone(layout: _Layout, dtype: Any, words: jax.Array, start: jax.Array) -> jax.Array:
+def _alone(layout: _Layout, cipher: _Cipher, words: jax.Array, start: jax.Array) -> jax.Array:
     """One leaf, whose first block has the number `start`."""
+    drawn = _gaussians(words, start, _counters(layout), cipher.dtype, cipher.one_kernel)
+    # If the 16 words of a block were split among devices, every round would exchange them.
+    whole_blocks = jax.P(None, *[jax.P.UNCONSTRAINED] * len(layout.blocks))
+    return _arranged(sharding.constrained(drawn, whole_blocks), layout)
+
+
+def _counters(layout: _Layout) -> jax.Array:
+    """0, 1, 2, ... in the shape of the blocks. Unlike a reshaped range, it can be sharded along any axis."""
     indices = jnp.zeros(layout.blocks, jnp.uint32)
     for axis, length in enumerate(layout.blocks):
         indices = indices * np.uint32(length) + lax.broadcasted_iota(jnp.uint32, layout.blocks, axis)
-    # If the 16 words of a block were split among devices, every round would exchange them.
-    whole_blocks = jax.P(None, *[jax.P.UNCONSTRAINED] * indices.ndim)
-    drawn = sharding.constrained(_gaussians(words, start, indices, dtype), whole_blocks)
-    return _arranged(drawn, layout)
+    return indices
 
 
 def _two_words(number: int) -> np.ndarray:
     return np.array(divmod(number, 2**32), np.uint32)
 
 
-def _gaussians(words: jax.Array, start: Any, indices: jax.Array, dtype: Any) -> jax.Array:
+def _gaussians(
+    words: jax.Array, start: Any, indices: jax.Array, dtype: Any, one_kernel: bool = False
+) -> jax.Array:
     """`[16, *indices.shape]`, from the blocks `start + indices`. `start` is a high and a low word."""
     low = start[1] + indices
     high = start[0] + (low < indices).astype(jnp.uint32)
 
     def draw(repeat: int) -> jax.Array:
-        block = chacha.blocks(words, low, (high, repeat, Purpose.NOISE))
+        nonce = high, repeat, Purpose.NOISE
+        if one_kernel:
+            state = chacha.blocks_in_one_kernel(words, low, nonce)
+            cosines, sines = zip(*map(partial(box_muller, dtype=dtype), state[:8], state[8:]), strict=True)
+            # Without the barrier, XLA could run the cipher again for each row of the stack.
+            return jnp.stack(lax.optimization_barrier(cosines + sines))
+        block = chacha.blocks(words, low, nonce)
         return jnp.concatenate(lax.optimization_barrier(box_muller(block[:8], block[8:], dtype)))
 
     # One draw has too few random bits to fill a float64, whose last digits would then show the sum's.

@@ -9,10 +9,12 @@ import os
 import re
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import pytest
+from jax.sharding import AxisType
 
 import pergrad
 from benchmarks import with_pergrad
@@ -140,6 +142,25 @@ def test_the_noise_adds_less_than_a_shard_and_exchanges_nothing():
     summed, noisy = map(model.cost, model.with_and_without_noise())
     assert noisy.memory - summed.memory < model.shard_bytes
     assert noisy.communicated.total() == summed.communicated.total()
+
+
+@needs_h100
+@pytest.mark.parametrize(("devices", "kind"), [(1, None), (4, AxisType.Auto), (4, AxisType.Explicit)])
+def test_the_noise_takes_few_passes_over_the_sum(devices, kind):
+    mesh = jax.sharding.Mesh(roofline.devices(devices), ("a",), axis_types=(kind or AxisType.Auto,))
+    rows = kind and jax.NamedSharding(mesh, jax.P("a"))
+    shapes = [(32768, 8192), (1024,)] if kind == AxisType.Auto else [(16384, 8192), (8192, 16384), (1024,)]
+    total = [jax.ShapeDtypeStruct(shape, jnp.float32, sharding=rows) for shape in shapes]
+    key = jax.ShapeDtypeStruct((8,), jnp.uint32, sharding=kind and jax.NamedSharding(mesh, jax.P()))
+
+    def noisy(total, key):
+        tx = pergrad.add_dp_noise(pergrad.clip(1.0), noise_multiplier=1.0, expected_batch_size=1, key=key)
+        return tx.update(total, tx.init(total))[0]
+
+    with mock.patch("jax.device_count", lambda: devices):
+        cost = roofline.cost(noisy, total, key)
+    one_pass = sum(4 * x.size for x in total) / devices / roofline.BANDWIDTH
+    assert cost.seconds - cost.kernels * roofline.LAUNCH / 2 < 8 * one_pass and not cost.communicated
 
 
 @needs_h100

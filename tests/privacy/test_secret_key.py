@@ -15,6 +15,7 @@ from scipy import stats
 
 import pergrad
 from pergrad._privacy import chacha, gaussian, keys
+from tests import hardware
 
 WORDS = np.frombuffer(bytes(range(32)), "<u4")
 KEY = keys.from_words(WORDS)
@@ -193,6 +194,26 @@ def test_each_device_draws_its_shard_of_the_same_noise(kind):
     assert all(noise[name].sharding.is_equivalent_to(x.sharding, x.ndim) for name, x in sharded.items())
     assert not re.search("all-gather|all-reduce|all-to-all|collective-permute", text)
     assert "u32[4,32,48]" in text and "u32[4,64,96]" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [None, AxisType.Auto, AxisType.Explicit])
+def test_a_gpus_cipher_gives_the_same_noise(kind, monkeypatch):
+    specs = {"rows": jax.P("a", "b"), "few blocks": jax.P(("a", "b")), "copied": jax.P(), "scalar": jax.P()}
+    shapes = {"rows": (1004, 96), "few blocks": (8,), "copied": (30, 100), "scalar": (), "empty": (0, 3)}
+    placed = zeros = {name: jnp.zeros(shape) for name, shape in shapes.items()}
+    expected = noise_for(zeros)
+    if kind is None:
+        monkeypatch.setattr(jax, "device_count", lambda: 1)
+    else:
+        mesh = jax.make_mesh((2, 2), ("a", "b"), (kind,) * 2)
+        placed = jax.device_put(zeros, {x: jax.NamedSharding(mesh, specs.get(x, jax.P())) for x in zeros})
+    monkeypatch.setattr(gaussian, "_ACCELERATOR_CHUNK", 500)
+    with hardware.tracing_for("gpu"):
+        lowered = jax.jit(lambda *args: noise_for(*args)).lower(placed, KEY)
+    assert 320 <= lowered.as_text().count("stablehlo.xor") < 640  # The rounds are written out, once.
+    noise = lowered.compile()(placed, KEY)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), noise, expected)
 
 
 def test_an_axis_of_awkward_length_is_not_drawn_whole():

@@ -6,14 +6,14 @@ records there are.
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+
+from pergrad._run import randomness
 
 _GAPS_AT_ONCE = 2048
 
 
-def sample(key: jax.Array, records: int, rate: float) -> np.ndarray:
+def sample(key: np.ndarray, records: int, rate: float) -> np.ndarray:
     """The numbers of the chosen records, in increasing order."""
     if rate == 1:
         return np.arange(records)
@@ -27,12 +27,7 @@ def sample(key: jax.Array, records: int, rate: float) -> np.ndarray:
     return numbers[numbers < records]
 
 
-def _uniforms(key: jax.Array, draw: int) -> np.ndarray:
+def _uniforms(key: np.ndarray, draw: int) -> np.ndarray:
     """float64 in (0, 1], from 64 bits each. float32 could not resolve a small rate."""
-    high, low = np.asarray(_bits(key, np.uint32(draw)), np.float64)
+    high, low = randomness.bits(key, draw, 2 * _GAPS_AT_ONCE).reshape(2, -1).astype(np.float64)
     return (high + (low + 1) * 2.0**-32) * 2.0**-32
-
-
-@jax.jit
-def _bits(key: jax.Array, draw: jax.Array) -> jax.Array:
-    return jax.random.bits(jax.random.fold_in(key, draw), (2, _GAPS_AT_ONCE), jnp.uint32)

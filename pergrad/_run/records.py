@@ -1,7 +1,7 @@
 """The data of a run, as arrays or as a source. Either gives records as the loss's arguments, in NumPy."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -19,6 +19,9 @@ class Records(Protocol):
 
     def read(self, numbers: np.ndarray) -> tuple[Any, ...]:
         """The loss's arguments, with one row for each of the numbers. There is at least one."""
+
+    def peek(self, number: int) -> tuple[Any, ...]:
+        """`read` for one record. A source is not asked for it again by the next `read`."""
 
 
 def of(data: Any) -> Records:
@@ -70,10 +73,18 @@ class _Columns:
         return len(self._columns[0])
 
     def read(self, numbers: np.ndarray) -> tuple[Any, ...]:
+        return self._rows(numbers, lambda source: source.read(numbers))
+
+    def peek(self, number: int) -> tuple[Any, ...]:
+        return self._rows(np.array([number]), lambda source: source.peek(number))
+
+    def _rows(
+        self, numbers: np.ndarray, of_source: Callable[["_Source"], tuple[Any, ...]]
+    ) -> tuple[Any, ...]:
         def rows(column: Any) -> Any:
             if isinstance(column, np.ndarray):
                 return _for_jax(column[numbers])
-            arguments = column.read(numbers)
+            arguments = of_source(column)
             return arguments[0] if len(arguments) == 1 else arguments
 
         return jax.tree.unflatten(self._tree, map(rows, self._columns))
@@ -97,13 +108,19 @@ class _Source:
     def __init__(self, source: Any, name: str) -> None:
         self._source, self._name = source, name
         self._first: tuple[int, Any, list[str]] | None = None
+        self._peeked: dict[int, tuple[Any, ...]] = {}
 
     def __len__(self) -> int:
         return len(self._source)
 
     def read(self, numbers: np.ndarray) -> tuple[Any, ...]:
-        records = [self._record(int(number)) for number in numbers]
-        return jax.tree.map(lambda *rows: np.stack(rows), *records)
+        peeked, self._peeked, wanted = self._peeked, {}, numbers.tolist()
+        records = {n: peeked[n] if n in peeked else self._record(n) for n in dict.fromkeys(wanted)}
+        return jax.tree.map(lambda *rows: np.stack(rows), *map(records.get, wanted))
+
+    def peek(self, number: int) -> tuple[Any, ...]:
+        self._peeked = {number: self._record(number)}
+        return jax.tree.map(lambda x: x[None], self._peeked[number])
 
     def _record(self, number: int) -> tuple[Any, ...]:
         try:

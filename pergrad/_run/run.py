@@ -15,7 +15,7 @@ from pergrad._inputs.arrays import is_key
 from pergrad._privacy import keys
 from pergrad._privacy.optimizers import check_mechanism
 from pergrad._privacy.rules import Rule
-from pergrad._run import ledger, parts, poisson, records, step
+from pergrad._run import ledger, parts, poisson, randomness, records, sizing, step
 
 
 class PrivateRun:
@@ -36,9 +36,9 @@ class PrivateRun:
       delta: δ, which should be well below 1 / N.
       epsilon: the budget for all the steps, from which the noise is calibrated.
       noise_multiplier: in place of `epsilon`, the noise's deviation over the sensitivity. It may be 0.
-      part_size: the sample goes through one compiled function in parts of this size. None chooses up to
-        256 for each device, whatever the model. Pass a smaller one if memory runs out.
-      key: None takes new secrets from the operating system at each step. With a `secret_key()`, the key and
+      part_size: the sample goes through one compiled function in parts of this size. None chooses it at
+        the first step, from the model's cost. Pass a smaller one if memory runs out.
+      key: None takes new secrets from the operating system. With a `secret_key()`, the key and
         the step's number fix the sample and the noise. Keep that key secret, and use it for one run only.
       sharding: where a part goes, such as `NamedSharding(mesh, P("data"))`. With several processes, all
         build the same run and make the same calls, and each reads only its own rows.
@@ -82,8 +82,11 @@ class PrivateRun:
         self._settings = ledger.settle(
             len(self._records), batch_size, steps, delta, epsilon, noise_multiplier
         )
-        self._reader = parts.Reader(self._records, self._settings.batch_size, part_size, sharding)
-        self._step = step.Step(loss_fn, rule, options, with_stats, parts.everywhere(sharding))
+        self._part_size = parts.checked_size(part_size, sharding)
+        self._reader: parts.Reader | None = None
+        self._step = step.Step(loss_fn, rule, options, with_stats, sharding)
+        self._processes_agree = False
+        self._shared_words: np.ndarray | None = None
         self._steps_taken = 0
         self._lock = threading.Lock()
 
@@ -118,14 +121,13 @@ class PrivateRun:
                 "PrivateRun.grad: example_weights has no meaning here, since the run draws the sample. "
                 "Make the weights a column of data, and multiply by it in the loss."
             )
-        with self._alone():
+        with self._alone(), jax.transfer_guard_host_to_device("allow"):
             self._check_next_step()
-            words = keys.fresh_words() if self._key_words is None else self._key_words
-            step_keys = step.keys_of(words, self._steps_taken)
+            given = self._step.given(params, shared, kwargs)
+            step_keys = randomness.keys_of(self._secret(), self._steps_taken)
             sample = poisson.sample(step_keys.sample, self._settings.records, self._settings.rate)
-            mean, stats = self._step.noisy_mean(
-                params, (shared, kwargs), self._reader.parts(sample), step_keys, self._settings
-            )
+            self._reader = self._reader or self._make_reader(given, sample)
+            mean, stats = self._step.noisy_mean(given, self._reader, sample, step_keys, self._settings)
             self._steps_taken += 1
         return mean if stats is None else (mean, stats)
 
@@ -148,6 +150,7 @@ class PrivateRun:
         """Resume from `get_state()`. Other settings are refused, and `steps_taken` is never lowered."""
         with self._alone():
             self._settings, self._steps_taken = ledger.resume(state, self._settings, self._steps_taken)
+            self._processes_agree = False
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -163,8 +166,9 @@ class PrivateRun:
             yield
 
     def _check_next_step(self) -> None:
-        if jax.process_count() > 1:
-            self._check_processes_agree()
+        if not self._processes_agree:
+            _check_processes_agree(self.get_state(), self._part_size, self._key_words)
+            self._processes_agree = True
         if self._steps_taken >= self.steps:
             raise RuntimeError(
                 f"PrivateRun.grad: all {self.steps} steps are taken, so the budget is spent. Loop with "
@@ -176,15 +180,38 @@ class PrivateRun:
                 f"{len(self._records)}. Keep it the same for the whole run."
             )
 
-    def _check_processes_agree(self) -> None:
-        """Processes that drew different samples could put one record into a sum twice."""
-        own = repr((self.get_state(), self._reader.size, self._key_words)).encode()
-        digests = multihost_utils.process_allgather(np.frombuffer(hashlib.sha256(own).digest(), np.uint32))
-        if not (digests == digests[0]).all():
-            raise ValueError(
-                "PrivateRun.grad: the processes differ in their settings, key or steps_taken. Give each the "
-                "whole data and the same arguments, and call set_state on all of them."
+    def _secret(self) -> np.ndarray:
+        """Several processes share one secret for the whole run, since sharing it waits for the devices."""
+        if self._key_words is None and jax.process_count() > 1:
+            self._shared_words = keys.fresh_words() if self._shared_words is None else self._shared_words
+            return self._shared_words
+        return keys.fresh_words() if self._key_words is None else self._key_words
+
+    def _make_reader(self, given: step.Given, sample: np.ndarray) -> parts.Reader:
+        size, sharding = self._part_size, self._step.sharding
+        if size is None:
+            shards, record = (
+                parts.row_shards(sharding),
+                self._records.peek(int(sample[0]) if len(sample) else 0),
             )
+            plan = self._step.plan(given, record, shards)
+            cost = sizing.cost_of(plan, self._step.options.get("microbatch_size"))
+            size = sizing.best_size(cost, self._settings.batch_size, self._settings.records, shards)
+            if jax.process_count() > 1:  # Their devices may have different amounts of memory.
+                size = int(multihost_utils.process_allgather(np.int32(size)).min())
+        return parts.Reader(self._records, size, sharding)
+
+
+def _check_processes_agree(*settings: Any) -> None:
+    """Processes that drew different samples could put one record into a sum twice."""
+    if jax.process_count() == 1:
+        return
+    own = np.frombuffer(hashlib.sha256(repr(settings).encode()).digest(), np.uint32)
+    if not (multihost_utils.process_allgather(own) == own).all():
+        raise ValueError(
+            "PrivateRun.grad: the processes differ in their settings, key or steps_taken. Give each the "
+            "whole data and the same arguments, and call set_state on all of them."
+        )
 
 
 def _refuse_tracing(caller: str) -> None:

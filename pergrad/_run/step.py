@@ -1,6 +1,6 @@
-"""The compiled work of a step: add up the parts' clipped sums, then add noise once and divide."""
+"""The compiled work of a step: add up the parts' clipped sums, and hand the total to `release`."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,18 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pergrad._backward.plan import Plan
+from pergrad._core.messages import muted
 from pergrad._core.numerics import real_dtype, sum_dtype, wide_dtype
 from pergrad._gradients.trees import NOT_PRIVATE
 from pergrad._inputs import for_jit, parameters
 from pergrad._inputs.arrays import is_key
 from pergrad._inputs.for_jit import Split
-from pergrad._privacy.keys import Purpose, derive, from_words
-from pergrad._privacy.optimizers import add_dp_noise, sensitivity_of
-from pergrad._privacy.rules import Rule, clip
+from pergrad._privacy.optimizers import sensitivity_of
+from pergrad._privacy.rules import Rule
+from pergrad._run import overlap, release
 from pergrad._run.ledger import Settings
-from pergrad._run.parts import Part
+from pergrad._run.parts import Part, Reader, copied, for_rank
+from pergrad._run.randomness import Keys
 from pergrad._summing.stats import Stats
+from pergrad._transforms import pipelines
 from pergrad._transforms.api import grad
+from pergrad._transforms.inputs import Arguments, Inputs, on_its_mesh
+from pergrad._transforms.options import Options
 
 _CALLER = "PrivateRun.grad"
 _OPTIONS = "keep_batch_dim", "has_aux", "microbatch_size", "recompute", "precision", "wrt", "stacks", "dtype"
@@ -37,19 +43,6 @@ def check_options(loss_fn: Any, rule: Rule, options: dict[str, Any]) -> None:
     grad(loss_fn, rule, **options)
 
 
-class Keys(NamedTuple):
-    """A step's secret keys: for its sample, for the draws that the loss makes, and for its noise."""
-
-    sample: jax.Array
-    loss: jax.Array
-    noise: jax.Array
-
-
-@jax.jit
-def keys_of(words: jax.Array, step: jax.Array) -> Keys:
-    return Keys(*jax.random.split(derive(from_words(words), Purpose.RUN, step), len(Keys._fields)))
-
-
 class _Sum(NamedTuple):
     """The parts so far. Each tells the sensitivity that it was clipped to, since a rule can be mutated."""
 
@@ -59,37 +52,78 @@ class _Sum(NamedTuple):
 
 class _Compiled(NamedTuple):
     zeros: Callable[[], _Sum]
-    add_part: Callable[..., tuple[_Sum, Stats | None]]
-    release: Callable[..., list[jax.Array]]
+    add_parts: overlap.Scan
+    releases: dict[Any, release.Release]
+
+
+class Given(NamedTuple):
+    """The arguments of `PrivateRun.grad` on the run's devices: the model with `wrt`, and the others."""
+
+    model: Split
+    shared: Split
+
+    @property
+    def key_words(self) -> int:
+        """The most words in any key that the loss is given."""
+        return max((key.dtype.itemsize // 4 for key in self.shared.keys), default=0)
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """`everywhere` is the sharding that gives each of the run's devices a copy, or None."""
+    """`sharding` is that of a part, or None."""
 
     loss_fn: Callable[..., Any]
     rule: Rule
     options: dict[str, Any]
     with_stats: bool
-    everywhere: Any
+    sharding: Any
     _compiled: dict[Any, _Compiled] = field(default_factory=dict)
 
-    def noisy_mean(
-        self, params: Any, shared: Any, parts: Iterable[Part], step_keys: Keys, settings: Settings
-    ) -> tuple[Any, Stats | None]:
-        """`shared` is the pair of the loss's other positional and keyword arguments."""
-        model = for_jit.split_model(params, self.options.get("wrt"), _CALLER).placed(self.everywhere)
-        shared = for_jit.split(shared, _CALLER).placed(self.everywhere)
-        trained = parameters.split(*for_jit.join_model(model), _CALLER)
-        compiled = self._compile(trained.leaves, settings)
+    @property
+    def everywhere(self) -> Any:
+        """The sharding that gives each of the run's devices a copy, or None."""
+        return for_rank(self.sharding, 0)
 
-        total, stats = compiled.zeros(), []
-        for part in parts:
-            total, part_stats = compiled.add_part(total, model, shared, part, step_keys.loss)
-            if part_stats is not None:
-                stats.append(_first_rows(part_stats, part.real))
-        mean = trained.like(compiled.release(total, step_keys.noise))
-        return mean, jax.tree.map(_joined, *stats) if stats else None
+    def given(self, params: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Given:
+        model = for_jit.split_model(params, self.options.get("wrt"), _CALLER)
+        shared = for_jit.split((args, kwargs), _CALLER)
+        return Given(model.placed(self.everywhere), shared.placed(self.everywhere))
+
+    def plan(self, given: Given, record: tuple[Any, ...], rows: int) -> Plan:
+        """For a part of `rows` records like this one. Only its shapes and prices mean anything."""
+        plans = []
+
+        def keep_plan(options: Options, inputs: Inputs) -> None:
+            plans.append(pipelines.prepare(options, inputs)[0].plan)
+
+        def trace(given: Given, arguments: tuple[Any, ...]) -> None:
+            secrets = jnp.zeros((rows, given.key_words), jnp.uint32)
+            loss, options, call = self._call(given, Part(arguments, jnp.ones(rows), secrets))
+            on_its_mesh(keep_plan, Options(caller="grad", loss_fn=loss, rescale=self.rule, **options), call)
+
+        def in_a_part(x: np.ndarray) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(
+                (rows, *x.shape[1:]), x.dtype, sharding=for_rank(self.sharding, x.ndim)
+            )
+
+        with muted():  # The step itself gives the warnings.
+            jax.eval_shape(trace, given, jax.tree.map(in_a_part, record))
+        return plans[0]
+
+    def noisy_mean(
+        self, given: Given, reader: Reader, sample: np.ndarray, step_keys: Keys, settings: Settings
+    ) -> tuple[Any, Stats | None]:
+        trained = parameters.split(*for_jit.join_model(given.model), _CALLER)
+        compiled = self._compile(trained.leaves, settings)
+        parts = reader.parts(sample, step_keys.loss, given.key_words)
+        total, stats = compiled.add_parts(compiled.zeros(), (given,), parts, reader.count(sample))
+
+        shardings = tuple((x.sharding, x.committed) for x in total.leaves)
+        if shardings not in compiled.releases:
+            dtypes = [sum_dtype(x.dtype, self.options.get("dtype")) for x in trained.leaves]
+            compiled.releases[shardings] = release.compiled(settings, total.leaves, dtypes)
+        means = compiled.releases[shardings](*total, copied(step_keys.noise, self.everywhere))
+        return trained.like(means), _of_sample(stats, len(sample)) if self.with_stats else None
 
     def _compile(self, leaves: Sequence[jax.Array], settings: Settings) -> _Compiled:
         """The sums are sharded like the parameters, and stay in float32 or wider until the noise is in."""
@@ -98,37 +132,24 @@ class Step:
             return self._compiled[types, settings]
         shapes, dtypes, shardings = map(list, zip(*types, strict=True))
         widest = max(map(real_dtype, dtypes), key=lambda dtype: dtype.itemsize)
-        result_dtypes = [sum_dtype(dtype, self.options.get("dtype")) for dtype in dtypes]
 
         def zeros() -> _Sum:
             return _Sum(list(map(jnp.zeros, shapes, map(wide_dtype, dtypes))), jnp.zeros((), widest))
 
         like_a_sum = _Sum(shardings, self.everywhere)
-        self._compiled[types, settings] = _Compiled(
-            jax.jit(zeros, out_shardings=like_a_sum),
-            jax.jit(
-                partial(self._add_part, settings),
-                out_shardings=(like_a_sum, self.everywhere),
-                donate_argnums=0,
-            ),
-            jax.jit(partial(_release, settings, result_dtypes), out_shardings=shardings),
+        add_part = jax.jit(
+            partial(self._add_part, settings), out_shardings=(like_a_sum, self.everywhere), donate_argnums=0
         )
-        return self._compiled[types, settings]
+        compiled = _Compiled(jax.jit(zeros, out_shardings=like_a_sum), overlap.Scan(add_part), {})
+        return self._compiled.setdefault((types, settings), compiled)
 
     def _add_part(
-        self, settings: Settings, total: _Sum, model: Split, shared: Split, part: Part, key: jax.Array
+        self, settings: Settings, total: _Sum, given: Given, part: Part
     ) -> tuple[_Sum, Stats | None]:
-        def loss(params: Any, data: Any, keys: list[jax.Array], arrays: list[Any]) -> Any:
-            args, kwargs = shared.template.fill(arrays, keys)
-            return self.loss_fn(params, *data, *args, **kwargs)
-
-        params, wrt = for_jit.join_model(model)
-        keys = _mixed(shared.keys, jax.random.fold_in(key, part.number))
+        loss, options, call = self._call(given, part)
         widest = total.sensitivity.dtype
-        # `grad` splits a single key into one for each example, unless its axis is None.
-        options: dict[str, Any] = self.options | {"in_axes": (0, 0, None), "wrt": wrt, "dtype": widest}
-        clipped_sum = grad(loss, self.rule, **options)
-        summed, stats = clipped_sum(params, part.arguments, keys, shared.arrays, example_weights=part.weights)
+        clipped_sum = grad(loss, self.rule, **options | {"dtype": widest})
+        summed, stats = clipped_sum(call.params, *call.args, example_weights=call.example_weights)
 
         leaves = [x + y.astype(x.dtype) for x, y in zip(total.leaves, jax.tree.leaves(summed), strict=True)]
         sensitivity = jnp.asarray(
@@ -136,33 +157,32 @@ class Step:
         )
         return _Sum(leaves, jnp.maximum(total.sensitivity, sensitivity)), stats if self.with_stats else None
 
+    def _call(self, given: Given, part: Part) -> tuple[Callable[..., Any], dict[str, Any], Arguments]:
+        """A loss, the options of `pergrad.grad` for it, and the arguments for one part."""
+        kinds = list(map(jax.random.key_impl, given.shared.keys))
 
-def _mixed(keys: Sequence[jax.Array], secret: jax.Array) -> list[jax.Array]:
-    """Each key's data, xor secret bits. Equal keys stay equal, and different ones different."""
+        def loss(params: Any, record: Any, secrets: Any, key_data: list[jax.Array], arrays: list[Any]) -> Any:
+            keys = [_own_key(data, kind, secrets) for data, kind in zip(key_data, kinds, strict=True)]
+            args, kwargs = given.shared.template.fill(arrays, keys)
+            return self.loss_fn(params, *record, *args, **kwargs)
 
-    def one(key: jax.Array) -> jax.Array:
-        data = jax.random.key_data(key)
-        data ^= jax.random.bits(secret, data.shape, jnp.uint32)
-        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
-
-    return list(map(one, keys))
-
-
-def _release(settings: Settings, dtypes: Sequence[Any], total: _Sum, key: jax.Array) -> list[jax.Array]:
-    noise = add_dp_noise(
-        clip(total.sensitivity),
-        noise_multiplier=settings.noise_multiplier,
-        expected_batch_size=settings.batch_size,
-        key=key,
-    )
-    means, _ = noise.update(total.leaves, noise.init(total.leaves))
-    return [x.astype(dtype) for x, dtype in zip(means, dtypes, strict=True)]
+        params, wrt = for_jit.join_model(given.model)
+        key_data = list(map(jax.random.key_data, given.shared.keys))
+        args = part.arguments, part.secrets, key_data, given.shared.arrays
+        options = self.options | {"in_axes": (0, 0, None, None), "wrt": wrt}
+        return loss, options, Arguments(params, args, {}, part.weights)
 
 
-def _first_rows(stats: Stats, count: int) -> Stats:
-    """On the host, where a new size of sample compiles nothing."""
-    return jax.tree.map(lambda x: x[:count], jax.device_get(stats))
+def _own_key(data: jax.Array, kind: Any, secrets: jax.Array) -> jax.Array:
+    """A key's data, xor an example's secrets. Equal keys stay equal, and different ones different."""
+    own = secrets.reshape(-1, secrets.shape[-1])[0, : data.size]
+    return jax.random.wrap_key_data(data ^ own.reshape(data.shape), impl=kind)
 
 
-def _joined(*parts: Any) -> Any:
-    return jnp.concatenate(parts) if is_key(parts[0]) else np.concatenate(parts)
+def _of_sample(of_parts: Sequence[Stats], count: int) -> Stats:
+    """Joined on the host, where a new size of sample compiles nothing."""
+
+    def joined(*parts: Any) -> Any:
+        return (jnp.concatenate(parts) if is_key(parts[0]) else np.concatenate(parts))[:count]
+
+    return jax.tree.map(joined, *jax.device_get(of_parts))

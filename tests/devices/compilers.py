@@ -7,7 +7,7 @@ from jax import lax
 import pergrad
 from benchmarks import with_pergrad
 from benchmarks.estimates import roofline, tpu
-from pergrad._run.step import keys_of
+from pergrad._privacy import keys
 from tests import hardware
 from tests.models import every_method, in_type
 from tests.reference import normal, weight
@@ -61,7 +61,7 @@ def with_secret_noise(loss):
 
     def step(params, batch):
         words = jnp.resize(jax.tree.leaves(params)[0], 8).astype(jnp.uint32)
-        sample_key, loss_key, noise_key = keys_of(words, 0)
+        sample_key, loss_key, noise_key = jax.random.split(keys.from_words(words), 3)
         tx = pergrad.dp_aggregate(
             pergrad.clip(1.0), noise_multiplier=1.0, expected_batch_size=8, key=noise_key
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pergrad._run import poisson, step
+from pergrad._run import poisson, release
 from tests.run.common import make_run
 
 CANARIES, DELTA, STATED = 40_000, 1e-3, 2.0
@@ -35,10 +35,10 @@ def test_the_attack_has_power_and_stays_under_the_stated_epsilon():
 
 
 def too_little_noise(monkeypatch):
-    def weaker(rule, *, noise_multiplier, add_dp_noise=step.add_dp_noise, **options):
+    def weaker(rule, *, noise_multiplier, add_dp_noise=release.add_dp_noise, **options):
         return add_dp_noise(rule, noise_multiplier=0.7 * noise_multiplier, **options)
 
-    monkeypatch.setattr(step, "add_dp_noise", weaker)
+    monkeypatch.setattr(release, "add_dp_noise", weaker)
 
 
 def records_counted_twice(monkeypatch):

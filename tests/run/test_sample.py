@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pergrad._privacy import keys
 from pergrad._run import poisson
 from tests.run.common import KEY, Source, counting_loss, counts, make_run
 
@@ -25,7 +24,7 @@ def test_each_record_joins_each_step_on_its_own():
 
 @pytest.mark.parametrize(("records", "rate"), [(30_000, 0.3), (10**10, 1e-6), (10_000, 1 - 1e-12)])
 def test_a_sample_of_many_draws_is_even(records, rate):
-    sample = poisson.sample(keys.from_words(KEY), records, rate)
+    sample = poisson.sample(KEY, records, rate)
     assert (np.diff(sample) > 0).all() and sample[0] >= 0 and sample[-1] < records
     assert abs(len(sample) - records * rate) < 4 * np.sqrt(records * rate * (1 - rate)) + 0.1
     assert stats.kstest(sample / records, "uniform").pvalue > 1e-3

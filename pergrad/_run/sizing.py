@@ -1,0 +1,89 @@
+"""The size of a part, from what an example costs.
+
+A run has one size. A second compiled program would round differently, so a record that pushed others into it
+would change their gradients.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import primitives
+
+from pergrad._backward.plan import Plan
+from pergrad._devices import arithmetic, platform
+from pergrad._tracing.flow import Node
+from pergrad._tracing.program import Body
+
+_CPU_CALL, _ACCELERATOR_CALL = 3e6, 1e9
+"""The bytes that a device could move in the 0.3 ms or so that the host spends on a part."""
+_PASSES_OVER_PARAMS = 6
+"""Each part reads the parameters twice, writes its sum, and adds that to the total."""
+_MEMORY_IF_UNKNOWN = 2**34
+_CPU_ROWS, _CPU_BYTES = 256, 2**26
+"""A CPU loses its cache on more rows than this, unless they hold less than these bytes."""
+
+
+class Cost(NamedTuple):
+    """For one device. Time is counted in the bytes that could be moved meanwhile.
+
+    Attributes:
+      of_part: the time of a part, whatever its size.
+      of_example: the time that each row adds.
+      most_rows: how many fit in memory.
+    """
+
+    of_part: float
+    of_example: float
+    most_rows: int
+
+
+def cost_of(plan: Plan, microbatch_size: int | None) -> Cost:
+    """The estimate of memory is high, since it counts arrays that XLA fuses away."""
+    traced = plan.traced
+    activations = sum(_activation_bytes(traced.program, traced.dependence.on_example))
+    factors = sum(price.held + price.stacked for price in plan.prices)
+    passing = max(price.passing for price in plan.prices)
+    records = sum(value.bytes for value in traced.program.inputs[len(traced.leaves) :])
+    held = max(records + activations + factors + passing, 1)
+    # The forward and the backward pass each multiply about as much as the sum does.
+    products = 3 * sum(price.products for price in plan.prices)
+    of_example = held + products / arithmetic.of_layers([(np.float32, None)]).products_per_byte
+
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _MEMORY_IF_UNKNOWN)
+    most_rows = memory // 2 // held
+    if microbatch_size is not None:  # The user has chosen how many are held at once.
+        most_rows = max(most_rows, min(_CPU_ROWS, memory // 8 // max(records, 1)))
+    if platform.is_cpu():
+        most_rows = min(most_rows, max(_CPU_ROWS, _CPU_BYTES // held))
+    call = _CPU_CALL if platform.is_cpu() else _ACCELERATOR_CALL
+    of_part = call + _PASSES_OVER_PARAMS * sum(leaf.bytes for leaf in traced.leaves)
+    return Cost(of_part, of_example, max(most_rows, 1))
+
+
+def _activation_bytes(body: Body, on_example: set[Node]) -> tuple[int, int]:
+    """What a body keeps for the backward pass, and the most that one of its checkpoints computes again."""
+    kept = recomputed = 0
+    for step in body.steps:
+        kept += sum(value.bytes for value in step.outputs if value in on_example)
+        for inner in step.bodies:
+            inner_kept, inner_recomputed = _activation_bytes(inner, on_example)
+            if step.primitive is primitives.remat_p:
+                inner_kept, inner_recomputed = 0, inner_kept + inner_recomputed
+            kept += inner_kept * (step.params["length"] if step.is_scan else 1)
+            recomputed = max(recomputed, inner_recomputed)
+    return kept, recomputed
+
+
+def best_size(cost: Cost, batch_size: float, records: int, shards: int) -> int:
+    """The size with the least expected time. Small parts repeat a fixed cost. Large ones add padding."""
+    deviates = np.linspace(-4, 4, 161)
+    samples = np.clip(batch_size + deviates * math.sqrt(batch_size * (1 - batch_size / records)), 1, records)
+    # Rows for each device. Multiples of 8 suit the matrix units.
+    eights = 8 * np.unique(np.ceil(np.geomspace(1, max(samples[-1] / shards / 8, 1), 1000)))
+    rows = np.array([*range(1, 8), *eights])
+    rows = rows[rows <= cost.most_rows]
+    parts = np.ceil(samples / (shards * rows[:, None]))
+    expected_parts = np.average(parts, axis=1, weights=np.exp(-(deviates**2) / 2))
+    return shards * int(rows[np.argmin(expected_parts * (cost.of_part + rows * cost.of_example))])

@@ -75,7 +75,8 @@ class Arithmetic(NamedTuple):
         """A factor that the hardware will not round."""
         if self.bits is None or x.dtype == self.half:
             return x
-        return settled(self.round_scaled(numerics.widen(x)).astype(self.half or jnp.float32))
+        rounded = self.round_scaled(numerics.widen(x))
+        return rounded.astype(jnp.float32) if self.half is None else settled(rounded.astype(self.half))
 
     def round_scaled(self, x: jax.Array) -> jax.Array:
         """Round `c ⊙ Z̄`, which is float32 or wider."""
@@ -167,12 +168,15 @@ class Arithmetic(NamedTuple):
 
 
 def settled(x: jax.Array) -> jax.Array:
-    """A 16-bit array that all its readers see the same.
+    """An array that all its readers see the same.
 
-    XLA drops a cast to 16 bits where a reader casts back. The norm could then see other values than the sum.
+    XLA drops a cast to a narrow float where a reader casts back. The norm could then see other values than
+    the sum. For a GPU it also copies `x.astype(fp8).astype(float32)` into a product's kernel, and drops the
+    casts in that copy alone. So on an accelerator a float32 array needs the barrier too.
     """
-    is_half = x.dtype in (jnp.bfloat16, jnp.float16)
-    return lax.optimization_barrier(x) if is_half else x
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    return lax.optimization_barrier(x) if x.dtype.itemsize < 4 or not platform.is_cpu() else x
 
 
 def _in_three_passes(multiply: Callable[..., jax.Array], x: jax.Array, y: jax.Array) -> jax.Array:

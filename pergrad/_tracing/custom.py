@@ -17,6 +17,7 @@ from pergrad._core.numerics import common_dtype, wide_dtype, widen
 from pergrad._core.operands import ByPlace, pull_back
 from pergrad._core.trial import trial
 from pergrad._core.uses import Matmul
+from pergrad._devices.arithmetic import settled
 from pergrad._tracing import flow, kinds, opaque
 from pergrad._tracing.program import Body, Step, Value, evaluate, from_jaxpr, needed_for
 from pergrad._tracing.sites import Formula
@@ -104,8 +105,8 @@ def backward_product(step: Step, weight: int) -> Formula | None:
     def factors(inputs: Sequence[Any], cotangents: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
         arrays = evaluate(steps, dict(zip(program.inputs, [*inputs, *cotangents], strict=True)), wanted)
         pair = [
-            x if value.is_float and x.dtype.itemsize > 1 else widen(x)
-            for x, value in zip(arrays, product.inputs, strict=False)
+            x if value.is_float and not value.is_narrow else widen(x)
+            for x, value in zip(map(settled, arrays[:2]), product.inputs, strict=True)
         ]
         for scale, (_, power, along), side in zip(arrays[2:], scales, sides, strict=True):
             assert side is not None

@@ -20,7 +20,7 @@ import pergrad
 from benchmarks import with_pergrad
 from benchmarks.estimates import roofline, tpu
 from benchmarks.models import llama
-from tests import hardware, reference
+from tests import fp8, hardware, reference
 from tests.devices import compilers
 from tests.models import every_method, in_type
 
@@ -99,6 +99,29 @@ def test_the_norm_reads_the_rounded_input(dtype):
     squaring = [body for body in compiled.as_text().split("\n}\n") if re.search(r" reduce\(", body)]
     inputs = {kind for body in squaring for kind in re.findall(r"(\w+)\[64,(?:1,)*256\]\S* parameter", body)}
     assert inputs == {"bf16" if dtype == "bfloat16" else "f16"}
+
+
+@needs_h100
+@pytest.mark.parametrize("layer", [fp8.by_flax, fp8.simulated])
+def test_the_norm_and_the_sum_of_an_fp8_layer_read_the_same_buffers(layer, monkeypatch):
+    """XLA would copy the casts into the Gram products' Triton kernels, and on JAX 0.11 drop them there."""
+    monkeypatch.delitem(roofline.OPTIONS, "xla_gpu_enable_triton_gemm")
+    clipped = with_pergrad.clipped(lambda kernel, x: jnp.sin(layer(kernel, x)).sum())
+    with jax.default_matmul_precision("highest"):
+        compiled = roofline.compile_for_h100(clipped, jnp.zeros((32, 32)), jnp.zeros((3, 2, 32)))
+    steps = roofline.parse(compiled.as_text())["ENTRY"]
+
+    def buffers(name):
+        _, opcode, operands, _ = steps[name]
+        return set().union(*map(buffers, operands)) if opcode in ("bitcast", "tuple") else {name}
+
+    def read_by(readers):
+        return set().union(*(buffers(name) for _, _, operands, _ in readers for name in operands))
+
+    grams = [step for step in steps.values() if step[0] == [("f32", [3, 2, 2])]]
+    sums = [step for step in steps.values() if step[1] == "conditional" and ("f32", [32, 32]) in step[0]]
+    assert len(grams) == 2
+    assert read_by(grams) <= read_by(sums)
 
 
 @needs_h100

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from tests.reference import assert_factored, check, ids, normal, weight
+import pergrad
+from tests import fp8, hardware
+from tests.reference import assert_factored, check, ids, normal, total_norm, weight
 
 
 def with_backward(rule):
@@ -142,6 +144,22 @@ def test_flax_in_fp8():
     check(lambda p, x: loss(variables | {"params": p}, x), variables["params"], x, expect={"kernel": "gram"})
     with pytest.warns(UserWarning, match="state that comes back in place of a gradient"):
         check(loss, variables, x, expect={})
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("layer", [fp8.by_flax, fp8.simulated])
+def test_the_bound_holds_however_fp8_rounds(layer, platform):
+    """Rounding moves each example's activations, its cotangents or both by 5 to 11%, up or down."""
+    x = jnp.array([1.07, 1.06, 1.0, 1.07])[:, None, None] * jnp.ones((4, 2, 32))
+    z = jnp.array([1.13, 1.12, 1.13, 1.0])[:, None, None] * jnp.ones((4, 2, 32))
+    grad = pergrad.grad(lambda kernel, x, z: (layer(kernel, x) * z).sum(), pergrad.clip(1.0))
+
+    def clipped_sum(x, z, weights):
+        return grad(weight(0, 32, 32), x, z, example_weights=weights)[0]
+
+    compiled = hardware.emulated(platform, clipped_sum, x, z, jnp.ones(4))
+    for only in jnp.eye(4):
+        assert 0.98 < total_norm(compiled(x, z, only)) <= 1.002
 
 
 def test_a_rule_behind_a_carry_keeps_the_gradient_of_an_unused_weight():

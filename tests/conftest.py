@@ -22,7 +22,6 @@ os.environ.setdefault(
 gc.set_threshold(100_000)  # Tracing makes many small objects, which the collector would scan again and again.
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
-jax.config.update("jax_default_matmul_precision", "highest")
 
 
 @pytest.fixture

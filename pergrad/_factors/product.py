@@ -61,6 +61,9 @@ class Product(SumOfProducts):
 
     def gradients(self, arithmetic: Arithmetic) -> jax.Array:
         left, right = arithmetic.operand(self.left), arithmetic.operand(self.right)
+        if arithmetic.on_cpu and jax.__version_info__ < (0, 12, 1):
+            # XLA may fold a transpose into a bfloat16 product, and then find that it cannot run it.
+            left, right = (x.astype(wide_dtype(x.dtype)) for x in (left, right))
         formed = _sum_rows(left, right, self.spans, [EXAMPLE], arithmetic)
         return formed.reshape(len(self.left), *self.box.shape)
 

@@ -20,6 +20,9 @@ _UPGRADED = {
 SUMS_ROWS_FAST = jax.__version_info__ >= (0, 12)
 """Earlier versions sum the leading axis of a matrix on a CPU several times slower than a loop does."""
 
+TRANSPOSES_BFLOAT16 = jax.__version_info__ >= (0, 12, 1)
+"""Earlier versions may fold a transpose into a CPU's bfloat16 product, and then fail to run it."""
+
 MASKS_IN_PLACE = jax.__version_info__ >= (0, 12)
 """Earlier versions mask an array a second time for a loop that reads it, even behind a barrier."""
 

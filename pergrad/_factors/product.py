@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from pergrad._core import compat
 from pergrad._core.numerics import all_zero, common_dtype, wide_dtype, widen
 from pergrad._core.uses import Labels, Matmul
 from pergrad._devices.arithmetic import Arithmetic
@@ -61,8 +62,7 @@ class Product(SumOfProducts):
 
     def gradients(self, arithmetic: Arithmetic) -> jax.Array:
         left, right = arithmetic.operand(self.left), arithmetic.operand(self.right)
-        if arithmetic.on_cpu and jax.__version_info__ < (0, 12, 1):
-            # XLA may fold a transpose into a bfloat16 product, and then find that it cannot run it.
+        if arithmetic.on_cpu and not compat.TRANSPOSES_BFLOAT16:
             left, right = (x.astype(wide_dtype(x.dtype)) for x in (left, right))
         formed = _sum_rows(left, right, self.spans, [EXAMPLE], arithmetic)
         return formed.reshape(len(self.left), *self.box.shape)

@@ -28,8 +28,8 @@ _SMALL = 2**10
 """A leaf of at most this many blocks is drawn whole on every device."""
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 384, 2**20
 """The blocks that are made at once: few enough for a CPU's cache, or enough to fill an accelerator."""
-_MOST_KERNELS = 8
-"""So many of the leaves that are drawn alone, the largest, get the cipher in one kernel."""
+_MOST_KERNELS, _WORTH_A_KERNEL = 8, 2**16
+"""Of the leaves that are drawn alone, the largest few with this many blocks get a kernel each."""
 
 
 class _Cipher(NamedTuple):
@@ -78,6 +78,7 @@ def _draw(
     starts = _first_blocks(layouts)
     whole = [i for i in starts if layouts[i].size <= largest_whole]
     alone = [i for i in starts if layouts[i].size > largest_whole]
+    largest = [i for i in alone[-_MOST_KERNELS:] if layouts[i].size >= _WORTH_A_KERNEL] or alone[-1:]
 
     with jax.sharding.use_abstract_mesh(sharding.any_mesh(leaves)):
         # Beside the large leaves, the small ones are too little to pay for a kernel's compilation.
@@ -85,7 +86,7 @@ def _draw(
         together = partial(_together, [layouts[i] for i in whole], of_whole)
         drawn = dict(zip(whole, sharding.automatic(together, jax.P())(words), strict=True))
         for i in alone:
-            own = cipher._replace(one_kernel=cipher.one_kernel and i in alone[-_MOST_KERNELS:])
+            own = cipher._replace(one_kernel=cipher.one_kernel and i in largest)
             # The barrier makes the draw wait for the sum. Drawn earlier, it would add to the peak of memory.
             late_words, _ = lax.optimization_barrier((words, leaves[i]))
             draw = sharding.automatic(partial(_alone, layouts[i], own), sharding.spec_of(leaves[i]))

@@ -122,7 +122,9 @@ class Step:
         if shardings not in compiled.releases:
             dtypes = [sum_dtype(x.dtype, self.options.get("dtype")) for x in trained.leaves]
             compiled.releases[shardings] = release.compiled(settings, total.leaves, dtypes)
-        means = compiled.releases[shardings](*total, copied(step_keys.noise, self.everywhere))
+        means = compiled.releases[shardings](
+            total.leaves, total.sensitivity, copied(step_keys.noise, self.everywhere)
+        )
         return trained.like(means), _of_sample(stats, len(sample)) if self.with_stats else None
 
     def _compile(self, leaves: Sequence[jax.Array], settings: Settings) -> _Compiled:

@@ -9,6 +9,8 @@ import numpy as np
 
 Function = Callable[[Any, Any], Any]
 """Of the parameters and a batch."""
+Way = Callable[[Function], Function]
+"""From a loss to its gradient, of one kind or another."""
 
 
 class Program(NamedTuple):
@@ -63,11 +65,34 @@ def interleave(
     return float(np.median(baseline)), {name: float(np.median(each)) for name, each in ratios.items()}
 
 
-def check(name: str, answer: Any, truth: Any, slack: float = 2e-3) -> None:
-    """Refuse to time a wrong answer. The slack covers a ReLU that rounding tips the other way."""
+def in_turns(runs: Mapping[str, Callable[[], Any]], turn: float, turns: int = 3) -> dict[str, float]:
+    """Each run's median seconds for a call, over turns of about `turn` seconds.
+
+    A turn dispatches many calls and waits once, as a training loop does. A wait after each call would leave
+    an accelerator idle while the host dispatches the next.
+    """
+
+    def each_of(calls: int, run: Callable[[], Any]) -> float:
+        start = time.perf_counter()
+        for _ in range(calls - 1):
+            run()
+        jax.block_until_ready(run())
+        return (time.perf_counter() - start) / calls
+
+    counts = {name: max(4, int(turn / each_of(2, run))) for name, run in runs.items()}
+    times = [{name: each_of(counts[name], run) for name, run in runs.items()} for _ in range(turns)]
+    return {name: float(np.median([each[name] for each in times])) for name in runs}
+
+
+def relative_error(answer: Any, truth: Any) -> float:
     pairs = list(zip(jax.tree.leaves(answer), jax.tree.leaves(truth), strict=True))
     error = sum(np.sum(np.square(np.asarray(a) - np.asarray(b))) for a, b in pairs)
-    relative = np.sqrt(error / sum(np.sum(np.square(np.asarray(b))) for _, b in pairs))
+    return float(np.sqrt(error / sum(np.sum(np.square(np.asarray(b))) for _, b in pairs)))
+
+
+def check(name: str, answer: Any, truth: Any, slack: float = 2e-3) -> None:
+    """Refuse to time a wrong answer. The slack covers a ReLU that rounding tips the other way."""
+    relative = relative_error(answer, truth)
     if not relative < slack:
         raise AssertionError(f"{name} differs from one-at-a-time backpropagation by {relative:.1e}")
 

@@ -42,19 +42,20 @@ def by_optax(loss: Function) -> Function:
     ]
 
 
+def by_jax_privacy(loss: Function, microbatch_size: int | None = None) -> Function:
+    from jax_privacy import clipped_grad
+
+    return clipped_grad(loss, l2_clip_norm=1.0, nan_safe=False, microbatch_size=microbatch_size)
+
+
 def peers(loss: Function, m: int) -> dict[str, dict[str, Function]]:
     """Each peer's configurations, of which the fastest is reported."""
-    import jax_privacy
-
     sizes = [None, *(size for size in (1, 4, 16) if size < m)]
     return {
         "vmap(grad)": {"": by_vmap(loss)},
         "optax": {"": by_optax(loss)},
         "jax_privacy": {
-            f"microbatch {size}" if size else "whole batch": jax_privacy.clipped_grad(
-                loss, l2_clip_norm=1.0, nan_safe=False, microbatch_size=size
-            )
-            for size in sizes
+            f"microbatch {size}" if size else "whole batch": by_jax_privacy(loss, size) for size in sizes
         },
     }
 

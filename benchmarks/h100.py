@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +16,42 @@ from benchmarks import with_pergrad
 from benchmarks.estimates import roofline
 from benchmarks.measure import table
 from benchmarks.models import accelerator, llama
-from benchmarks.peers import in_jax
+
+MEASURED_COMMIT = "f7b3691"
+MEASURED = {
+    "mlp": 1.10, "recommender": 1.57, "lstm": 0.97, "small_cnn": 3.76, "wide_resnet": 4.93, "resnet": 12.7,
+    "bert": 1.11, "vit": 1.23, "gpt2": 1.21, "gpt2_large": 1.20, "llama": 1.16, "llama_lora": 1.02,
+}  # fmt: skip
+"""The clipped gradient over `jax.grad`, as timed for that commit on an H100 80GB with JAX 0.11.2."""
+SHARDED = {"mlp": accelerator.ALL["mlp"], "gpt2_large": partial(accelerator.gpt, 32, 128, 1280, 36)}
 
 
-def one_device(name: str) -> list[str]:
-    loss, *args = accelerator.ALL[name](abstract=True)
-    functions = jax.grad, with_pergrad.norms, with_pergrad.clipped, in_jax.by_optax
-    compiled = [roofline.compile_for_h100(make(loss), *args) for make in functions]
-    base, norms, clipped, by_vmap = map(roofline.price, compiled)
-    rounded = [roofline.price(compiled[2], share) for share in (1 / 3, 1)]
-    return [
-        name,
-        f"{1e3 * base.seconds:.1f} ms, {base.memory / 1e9:.1f} GB",
-        *(f"{cost.seconds / base.seconds:.2f}" for cost in (norms, clipped, *rounded, by_vmap)),
-        f"{clipped.memory / base.memory:.2f}",
-    ]
+def one_device(name: str, compare: bool) -> list[str]:
+    """The last two cells, with `compare`, are the measured ratio and the estimate's error."""
+    loss, *args = accelerator.workload(name, abstract=True)
+    plain, clipped = (
+        accelerator.on_trained_weights(name, way, loss) for way in (jax.grad, with_pergrad.clipped)
+    )
+    if roofline.has_fused_attention(plain, *args):
+        cells, ratio = ["-", "cannot price cuDNN's attention", "-", "-"], None
+    else:
+        cells, ratio = estimates(roofline.cost(plain, *args), roofline.compile_for_h100(clipped, *args))
+    if not compare:
+        return [name, *cells]
+    if name not in MEASURED:
+        return [name, *cells, "-", "-"]
+    return [name, *cells, f"{MEASURED[name]:.2f}", f"{ratio / MEASURED[name] - 1:+.0%}" if ratio else "-"]
+
+
+def estimates(base: roofline.Cost, compiled: Any) -> tuple[list[str], float | None]:
+    """A row's cells, and the ratio of times if both programs can be priced."""
+    usual, corrected = roofline.price(compiled), roofline.price(compiled, second_products=1)
+    plain = "-" if base.unpriced else f"{1e3 * base.seconds:.2f} ms, {base.memory / 1e9:.1f} GB"
+    memory = f"{usual.memory / base.memory:.2f}"
+    if unpriced := base.unpriced | usual.unpriced:
+        return [plain, f"cannot price {', '.join(sorted(unpriced))}", "-", memory], None
+    ratio = usual.seconds / base.seconds
+    return [plain, f"{ratio:.2f}", f"{corrected.seconds / base.seconds:.2f}", memory], ratio
 
 
 def eight_devices(name: str, fsdp: bool) -> list[str]:
@@ -37,7 +59,7 @@ def eight_devices(name: str, fsdp: bool) -> list[str]:
 
     The loss gathers them. Left to itself, the compiler would move the activations instead.
     """
-    whole_loss, params, batch = accelerator.ALL[name](abstract=True)
+    whole_loss, params, batch = SHARDED[name](abstract=True)
     mesh = jax.sharding.Mesh(np.array(roofline.devices(8)), ("data",))
 
     def loss(params: Any, batch: Any) -> jax.Array:
@@ -82,22 +104,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.h100", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*accelerator.ALL, "sharded", *llama.ALL])
     parser.add_argument("--out", type=Path, default=Path("out"))
+    parser.add_argument(
+        "--compare",
+        action="store_true",
+        help=f"add the ratios measured for commit {MEASURED_COMMIT}. Use it with that commit's pergrad/",
+    )
     options = parser.parse_args()
     tables = []
     if names := [name for name in accelerator.ALL if name in (options.only or [name])]:
-        header = [
-            "model",
-            "`jax.grad`",
-            "norms",
-            "clipped, at best",
-            "a third corrected",
-            "all corrected",
-            "`vmap(grad)`",
-            "memory",
-        ]
-        tables.append(table(header, [one_device(name) for name in tqdm(names, desc="one device")]))
+        header = ["model", "`jax.grad`", "clipped", "all corrected", "memory"]
+        if options.compare:
+            header += [f"measured for {MEASURED_COMMIT}", "error"]
+        tables.append(
+            table(header, [one_device(name, options.compare) for name in tqdm(names, desc="one device")])
+        )
     if "sharded" in (options.only or ["sharded"]):
-        cases = [(name, fsdp) for name in ("mlp", "gpt2_large") for fsdp in (False, True)]
+        cases = [(name, fsdp) for name in SHARDED for fsdp in (False, True)]
         header = ["GB: `jax.grad`, pergrad", "memory", "reduced", "gathered or exchanged"]
         tables.append(table(header, [eight_devices(*case) for case in tqdm(cases, desc="eight devices")]))
     if names := [name for name in llama.ALL if name in (options.only or [name])]:

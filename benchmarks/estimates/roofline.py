@@ -77,6 +77,7 @@ class Cost:
     memory: int = 0
     compile_seconds: float = 0.0
     second_products: float = 0.0  # The share of the weights that are taken to need one.
+    unpriced: set[str] = field(default_factory=set)  # What `seconds` cannot be trusted for.
 
 
 def devices(count: int = 1, target: str = TARGET) -> list[Any]:
@@ -91,6 +92,15 @@ def compile_for_h100(function: Callable[..., Any], *args: Any, **jit_options: An
 
 def compile_for(target: str, function: Callable[..., Any], *args: Any, **jit_options: Any) -> Any:
     """`args` holds arrays or `jax.ShapeDtypeStruct`s. Those with no sharding over a mesh go on one device."""
+    return _lower(target, function, *args, **jit_options).compile(OPTIONS)
+
+
+def has_fused_attention(function: Callable[..., Any], *args: Any) -> bool:
+    """cuDNN's attention does not compile without a device."""
+    return "__cudnn$fmha" in _lower(TARGET, function, *args).as_text()
+
+
+def _lower(target: str, function: Callable[..., Any], *args: Any, **jit_options: Any) -> Any:
     one = jax.sharding.make_single_device_sharding(devices(1, target)[0])
     args = jax.tree.map(
         lambda x: (
@@ -101,7 +111,7 @@ def compile_for(target: str, function: Callable[..., Any], *args: Any, **jit_opt
         args,
     )
     with mock.patch("jax.default_backend", lambda: "gpu"):  # Trace what a user with a GPU would get.
-        return jax.jit(function, **jit_options).lower(*args).compile(OPTIONS)
+        return jax.jit(function, **jit_options).lower(*args)
 
 
 def cost(function: Callable[..., Any], *args: Any, **jit_options: Any) -> Cost:
@@ -177,6 +187,8 @@ def _add(total: Cost, program: Program, name: str, times: float) -> None:
             total.by_kind[kind or "other"] += seconds
             if kind:
                 total.flops[kind] += times * flops
+            if kind and _is_grouped(result, inputs, attributes):
+                total.unpriced.add("grouped convolutions")
 
 
 def _branches(attributes: str) -> tuple[str, str]:
@@ -231,14 +243,30 @@ def _product(result: Arrays, inputs: list[Arrays], attributes: str) -> tuple[str
         full = "HIGHEST" in precision["operand_precision"] or precision["algorithm"] == "ALG_DOT_F32_F32_F32"
         return _kind(dtype, full), 2 * depth * math.prod(result[0][1])
     if "cudnn_conv_backend_config" in config:
-        a, b, c = inputs[0][0][1], inputs[1][0][1], result[0][1]
-        kernel, output = (
-            (c, b) if "BackwardFilter" in attributes else (b, a) if "BackwardInput" in attributes else (b, c)
-        )
-        out_channels = kernel[re.search(r"dim_labels=\w+_(\w+)->", attributes)[1].index("o")]
+        kernel, output = _kernel_and_output(result, inputs, attributes)
         full = "operand_precision={highest" in attributes
-        return _kind(inputs[0][0][0], full), 2 * math.prod(output) * math.prod(kernel) / out_channels
+        return _kind(inputs[0][0][0], full), 2 * output * math.prod(kernel.values()) / kernel["o"]
     return None, 0
+
+
+def _kernel_and_output(result: Arrays, inputs: list[Arrays], attributes: str) -> tuple[dict[str, int], int]:
+    """Of the forward convolution: the kernel's sizes by XLA's labels, and the size of the output."""
+    first, kernel, output = inputs[0][0][1], inputs[1][0][1], result[0][1]
+    if "BackwardFilter" in attributes:
+        kernel, output = output, kernel
+    elif "BackwardInput" in attributes:
+        output = first
+    labels = re.search(r"dim_labels=\w+_(\w+)->", attributes)[1]
+    return dict(zip(labels, kernel, strict=True)), math.prod(output)
+
+
+def _is_grouped(result: Arrays, inputs: list[Arrays], attributes: str) -> bool:
+    """Unless a convolution is depthwise, cuDNN may run a kernel for each group, far below the peak rate."""
+    groups = re.search(r"feature_group_count=(\d+)", attributes)
+    if groups is None:
+        return False
+    kernel, _ = _kernel_and_output(result, inputs, attributes)
+    return (kernel["i"], kernel["o"]) != (1, int(groups[1]))
 
 
 def _kind(dtype: str, full: bool) -> str:

@@ -1,6 +1,6 @@
 """Run the benchmarks, and write their tables and chart. Run nothing else meanwhile.
 
-On a GPU or a TPU it times larger models, mostly in bfloat16.
+The models are of a size for a CPU. `python -m benchmarks.device` has those for a GPU or a TPU.
 """
 
 import argparse
@@ -12,17 +12,8 @@ import jax
 from tqdm import tqdm
 
 from benchmarks.measure import table
-from benchmarks.models import accelerator, stock, weight_functions
-from benchmarks.runners import (
-    attribution,
-    beyond_norms,
-    chart,
-    clipping,
-    growth,
-    memory,
-    on_accelerator,
-    private_step,
-)
+from benchmarks.models import stock, weight_functions
+from benchmarks.runners import attribution, beyond_norms, chart, clipping, growth, memory, private_step
 
 MODELS = [*stock.ALL, *weight_functions.ALL]
 PARTS = [*MODELS, "private_step", "memory", "beyond_norms", "attribution", "growth", "keras_fit", "opacus"]
@@ -30,9 +21,7 @@ PARTS = [*MODELS, "private_step", "memory", "beyond_norms", "attribution", "grow
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    on_cpu = jax.default_backend() == "cpu"
-    parts = PARTS if on_cpu else list(accelerator.ALL)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--out", type=Path, default=Path("out"))
     parser.add_argument("--quick", action="store_true", help="time pergrad alone on the models")
     options = parser.parse_args()
@@ -44,14 +33,6 @@ def main() -> None:
         sections.append(section)
         (options.out / "benchmarks.md").write_text("\n\n".join(sections) + "\n")
 
-    if not on_cpu:
-        add(
-            table(
-                on_accelerator.HEADER,
-                [on_accelerator.row(name) for name in tqdm(options.only, desc="models")],
-            )
-        )
-        return
     if names := [name for name in MODELS if name in options.only]:
         results = {}
         for name in tqdm(names, desc="models"):

@@ -59,14 +59,20 @@ def row(name: str, programs: dict[str, Future], tiny: bool, turn: float) -> list
     for what, program in programs.items():
         try:
             runs[what] = partial(program.result(), *args)
-            answers[what] = jax.device_get(runs[what]())  # The device keeps no other contender's sum.
+            if what in (PLAIN, BY_LAYER):  # No other contender gives their sums.
+                jax.block_until_ready(runs[what]())
+            else:
+                answers[what] = jax.device_get(runs[what]())  # The device is left free for the next.
         except jax.errors.JaxRuntimeError as error:
             runs.pop(what, None)
             cells[what] = failure(f"{what} on {name}", error)
     runs.pop(REFERENCE, None)
     remarks = disagreements(answers)
 
-    seconds = in_turns(runs, turn)
+    try:
+        seconds = in_turns(runs, turn)
+    except jax.errors.JaxRuntimeError as error:  # Calls in flight can need more memory than one alone.
+        return [name, *[failure(f"Timing {name}", error)] * len(HEADER[1:])]
     for what, took in seconds.items():
         is_ratio = what != PLAIN and PLAIN in seconds
         cells[what] = f"{took / seconds[PLAIN]:.2f}" if is_ratio else f"{1e3 * took:.2f} ms"

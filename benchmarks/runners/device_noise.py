@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import pergrad
 from benchmarks.measure import in_turns
 from benchmarks.models import accelerator
+from benchmarks.runners.device_gradients import failure
 
 HEADER = ["noise for llama", "ms", "to trace and compile, s"]
 
@@ -40,9 +41,12 @@ def rows(tiny: bool, turn: float) -> list[list[str]]:
 
     with ThreadPoolExecutor() as pool:
         programs = {what: pool.submit(build, *way) for what, way in ways.items()}
-    total = jax.tree.map(jnp.ones_like, shapes)
-    runs = {
-        what: partial(programs[what].result()[0], total, argument) for what, (_, argument) in ways.items()
-    }
-    seconds = in_turns(runs, turn)
+    try:
+        total = jax.tree.map(jnp.ones_like, shapes)
+        runs = {
+            what: partial(programs[what].result()[0], total, argument) for what, (_, argument) in ways.items()
+        }
+        seconds = in_turns(runs, turn)
+    except jax.errors.JaxRuntimeError as error:
+        return [["any", failure("The noise", error), "-"]]
     return [[what, f"{1e3 * seconds[what]:.2f}", f"{programs[what].result()[1]:.0f}"] for what in ways]

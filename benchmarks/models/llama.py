@@ -137,9 +137,16 @@ class Model:
 
     def with_and_without_noise(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
         """The sum with a bound for each layer, and its noisy mean from a secret key."""
-        summed, key = self.ways()["a bound for each layer"], pergrad.secret_key()
-        noise = pergrad.add_dp_noise(pergrad.clip(1.0), noise_multiplier=1.0, expected_batch_size=1, key=key)
-        return summed, lambda p, tokens: noise.update(summed(p, tokens), noise.init(p))[0]
+        summed = self.ways()["a bound for each layer"]
+
+        def noisy(p: Any, tokens: jax.Array) -> Any:
+            key = jnp.arange(8, dtype=jnp.uint32)
+            noise = pergrad.add_dp_noise(
+                pergrad.clip(1.0), noise_multiplier=1.0, expected_batch_size=1, key=key
+            )
+            return noise.update(summed(p, tokens), noise.init(p))[0]
+
+        return summed, noisy
 
     @property
     def shard_bytes(self) -> int:

@@ -27,6 +27,7 @@ def masked_attention(step: Step, operands: Sequence[Any]) -> list[Any]:
         return _with_batched_kernels(with_pull_back, learned, fixed)
 
     def backward(pull_back: Any, cotangents: Any) -> Any:
+        # The pull-back is a pytree of its residuals, which have to be arguments to be batched.
         (of_learned,) = _with_batched_kernels(lambda function, z: function(z), pull_back, cotangents)
         return of_learned, None
 
@@ -46,8 +47,7 @@ def _with_batched_kernels(function: Callable[..., Any], *args: Any) -> Any:
 def _bind(step: Step, operands: Sequence[Any]) -> list[Any]:
     if not compat.is_cudnn_attention(step.primitive):
         return step.bind(operands)
-    has_bias, has_bias_gradient = True, False
-    params = step.params | {"variadic_args": (has_bias, has_bias_gradient)}
+    params = step.params | {"variadic_args": (True, False)}  # With a bias, and without its gradient.
     sequences = len(operands[0])
 
     @custom_vmap

@@ -153,9 +153,13 @@ class PullBack:
         flags = [value for value in read if value in taken]
         cotangents = [value for value in read if value in self._cotangents]
         weights = [self._cotangents[value] for value in cotangents]
-        program = _with_inputs(residuals + flags + cotangents, steps, output)
+        # JAX's caches keep a recipe, and would keep a mask that the loss closes over alive with it.
+        operands = dict.fromkeys(value for step in steps for value in step.operands)
+        constants = [value for value in operands if value.is_concrete and value.shape]
+        arrays = [as_array(shared[value]) for value in residuals] + [x.read_constant() for x in constants]
+        program = _with_inputs(residuals + constants + flags + cotangents, steps, output)
         return Chunked(
-            shared=[Shared.of(as_array(shared[value])) for value in residuals],
+            shared=list(map(Shared.of, arrays)),
             taken=[taken[value].values for value in flags],
             weights=[terms[weight] for weight in weights],
             measured=None,
@@ -170,5 +174,5 @@ def _with_inputs(inputs: Sequence[Value], steps: Sequence[Step], output: Value) 
     def renamed(values: Sequence[Value]) -> list[Value]:
         return [fresh.get(value, value) for value in values]
 
-    copies = [Step(x.eqn, renamed(x.operands), x.outputs, x.callers, renamed(x.operands)) for x in steps]
+    copies = [Step(x.eqn, renamed(x.operands), x.outputs, (), renamed(x.operands)) for x in steps]
     return Body(renamed(inputs), copies, renamed([output]))

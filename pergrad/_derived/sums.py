@@ -108,7 +108,8 @@ def as_terms(x: Sum, planned: Block) -> Terms | None:
     held = sum(each.elements for each in x.networks)
     if size > held and (networks := _closed_form(x, arithmetic, size)):
         return tuple(networks)
-    is_small = size <= min(held, 2 * x.room) or 8 * size * planned.positions <= x.work
+    is_cheap = 8 * size * planned.positions <= x.work and size <= 8 * x.room
+    is_small = size <= min(held, 2 * x.room) or is_cheap
     if is_small and x.can_be_formed(arithmetic):
         return (Formed(x.form(arithmetic, wide_dtype(planned.dtype))),)
     return None

@@ -15,8 +15,10 @@ from jax import lax
 
 _ON_A_CPU = 2**21
 """The elements of patches that a CPU forms at a time."""
-_FEWEST, _MOST, _TIMES_THE_FACTORS = 2**20, 2**28, 5
-"""An accelerator forms up to five times the image and the cotangent, so a 3×3 layer is one band."""
+_FEWEST, _MOST = 2**20, 2**28
+"""The limits of that number on an accelerator."""
+_TIMES_THE_FACTORS = 5
+"""Within them it is this multiple of the image and the cotangent together, so a 3×3 layer is one band."""
 
 
 class Window(NamedTuple):
@@ -56,7 +58,7 @@ class Window(NamedTuple):
         elements = prod(cotangent.shape[:-1]) * prod(self.shape) * image.shape[-1]
         most = min(max(_TIMES_THE_FACTORS * (image.size + cotangent.size), _FEWEST), _MOST)
         most = _ON_A_CPU if on_cpu else most
-        if elements <= most:
+        if elements <= most or not self.shape:
             return product(self.patches(padded, cotangent), cotangent)
 
         # Bands along the first axis are contiguous. If even one row of it is too much, take the longest axis.
@@ -74,7 +76,7 @@ class Window(NamedTuple):
         def add_band(done: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
             return done + band(start, rows), None
 
-        head = length % rows or rows
+        head = length % rows or rows  # The first band takes the remainder.
         return lax.scan(add_band, band(0, head), jnp.arange(head, length, rows))[0]
 
     def _first_axis(self, image: jax.Array) -> int:

@@ -12,6 +12,9 @@ from jax.sharding import AbstractMesh
 from pergrad._core.numerics import safe_sqrt
 from pergrad._core.shared import join_shared, split_shared
 
+known_to_be_on_one_device = jax.make_user_context(False)
+"""For a caller that holds the concrete arrays. A tracer does not tell where it is."""
+
 
 def spec_of(x: Any) -> jax.P:
     return jax.typeof(x).sharding.spec
@@ -70,7 +73,7 @@ def no_mesh(*arrays: Any) -> bool:
 
 def one_device(*arrays: Any) -> bool:
     """Whether the program cannot be sharded. No value may depend on this."""
-    return jax.device_count() == 1 and no_mesh(*arrays)
+    return (jax.device_count() == 1 or known_to_be_on_one_device.value) and no_mesh(*arrays)
 
 
 def prepend(first: jax.P, rest: jax.P) -> jax.P:

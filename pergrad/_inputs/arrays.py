@@ -23,7 +23,12 @@ def as_typed_key(key: Any, caller: str) -> jax.Array:
     if not is_key(key) and getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1:
         key = jax.random.wrap_key_data(jnp.asarray(key))
     if not is_one_key(key):
-        raise TypeError(f"{caller}: key is {key!r}. Pass one PRNG key, such as jax.random.key(seed).")
+        # The value may be a secret in the wrong form, so only its type is named.
+        found = f"{key.dtype}{list(key.shape)}" if is_array(key) else f"of type {type(key).__name__}"
+        raise TypeError(
+            f"{caller}: key is {found}. Pass one PRNG key, such as jax.random.key(seed). Where a "
+            "secret_key() is taken, so are its eight words, as np.asarray(words, np.uint32)."
+        )
     typed: jax.Array = key
     return typed
 

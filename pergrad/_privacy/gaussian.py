@@ -28,8 +28,10 @@ _SMALL = 2**10
 """A leaf of at most this many blocks is drawn whole on every device."""
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 384, 2**20
 """The blocks that are made at once: few enough for a CPU's cache, or enough to fill an accelerator."""
+_NEARLY_ONE = np.uint32(2**32 - 2**12)
+"""From this word on, `log(u)` is `u - 1` to the precision of float32."""
 _MOST_KERNELS, _WORTH_A_KERNEL = 8, 2**16
-"""Of the leaves that are drawn alone, the largest few with this many blocks get a kernel each."""
+"""Of the leaves drawn alone, the largest gets a kernel. So do the next few that have this many blocks."""
 
 
 class _Cipher(NamedTuple):
@@ -137,11 +139,19 @@ def box_muller(high: jax.Array, low: jax.Array, dtype: Any) -> list[jax.Array]:
 
     The angle takes its leading 16 bits from the rest. Its finer ones are the radius's finest.
     """
-    uniform = high.astype(dtype) * 2.0**-32 + ((low >> np.uint32(16)).astype(dtype) + 0.5) * 2.0**-48
-    radius = jnp.sqrt(jnp.maximum(-2 * jnp.log(uniform), 0))
+    uniform = _uniform(high, low, dtype)
+    logarithm = jnp.log(uniform)
+    if dtype == jnp.float32:  # It rounds the largest uniforms to 1, which would give no noise at all.
+        logarithm = jnp.where(high < _NEARLY_ONE, logarithm, -_uniform(~high, ~low, dtype))
+    radius = jnp.sqrt(jnp.maximum(-2 * logarithm, 0))
     turns = lax.bitcast_convert_type(chacha.rotate(low, 16), jnp.int32).astype(dtype) * 2.0**-32
-    angle = 2 * math.pi * turns
+    angle = 2 * math.pi * jnp.where(low == 0, 2.0**-33, turns)  # The sine of 0 would be no noise either.
     return [radius * jnp.cos(angle), radius * jnp.sin(angle)]
+
+
+def _uniform(high: jax.Array, low: jax.Array, dtype: Any) -> jax.Array:
+    """In (0, 1), from 48 bits. The complement of the bits gives `1 - uniform`."""
+    return high.astype(dtype) * 2.0**-32 + ((low >> np.uint32(16)).astype(dtype) + 0.5) * 2.0**-48
 
 
 def _layout(shape: Shape) -> _Layout:

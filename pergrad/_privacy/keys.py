@@ -10,6 +10,8 @@ import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from pergrad._core import compat
 from pergrad._core.messages import warn
@@ -73,13 +75,46 @@ def is_secret_data(x: Any) -> bool:
 
 def as_key(key: Any, caller: str) -> jax.Array:
     """One typed key of any kind, from the key or from its data."""
-    return from_words(key) if is_secret_data(key) else as_typed_key(key, caller)
+    return from_words(watched(key, caller)) if is_secret_data(key) else as_typed_key(key, caller)
+
+
+def data_shape(key: jax.Array) -> tuple[int, ...]:
+    return jax.eval_shape(jax.random.key_data, key).shape
+
+
+def watched(key: Any, caller: str) -> Any:
+    """A key or its data. A secret one gives a warning if it becomes a constant of a compiled program."""
+    if isinstance(key, jax.core.Tracer) or not compat.is_tracing():
+        return key
+    if is_secret_data(key):
+        return _constant_p.bind(key, caller=caller)
+    return (
+        from_words(_constant_p.bind(jax.random.key_data(key), caller=caller))
+        if is_key(key) and is_secret(key)
+        else key
+    )
+
+
+def _lower_constant(context: Any, words: Any, *, caller: str) -> list[Any]:
+    warn(
+        f"{caller}: the secret key is compiled in as a constant, so it can reach JAX's cache on disk and "
+        "dumps of the program. Call init outside jit, or pass the key or the state as an argument of the "
+        "jitted function."
+    )
+    return [words]
+
+
+# An identity. It warns when it is lowered, and so not under `eval_shape`, nor where nothing reads it.
+_constant_p = Primitive("pergrad_secret_constant")
+_constant_p.def_impl(lambda words, caller: jnp.asarray(words))
+_constant_p.def_abstract_eval(lambda words, caller: words)
+mlir.register_lowering(_constant_p, _lower_constant)
 
 
 def restored(data: Any, like: jax.Array, caller: str) -> jax.Array:
     """The key with the stored `data`. It is of the kind of `like`, unless only another kind fits the data."""
-    data = jnp.asarray(data)
-    same_size = data.shape == jax.random.key_data(like).shape
+    data = jnp.asarray(watched(data, caller))
+    same_size = data.shape == data_shape(like)
     if is_secret_data(data) and not same_size:
         return from_words(data)
     if same_size or not is_secret(like):

@@ -1,5 +1,6 @@
 """The optax transformations. Each goes first in a chain."""
 
+import math
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from pergrad._gradients import trees
 from pergrad._inputs.arrays import is_inexact
 from pergrad._privacy import keys, noise
 from pergrad._privacy.coefficients import rescaled_totals
-from pergrad._privacy.rules import Clip, Rule, check_rule, check_scalar
+from pergrad._privacy.rules import Clip, Rule, check_rule, check_scalar, is_built_in
 from pergrad._privacy.updates import Shapes
 
 
@@ -29,6 +30,11 @@ class NoiseState(NamedTuple):
     """
 
     key: jax.Array
+
+    def __repr__(self) -> str:
+        """A printed state would give the noise away."""
+        is_data = getattr(self.key, "dtype", None) == np.uint32
+        return f"NoiseState(key={f'<hidden uint32{list(self.key.shape)}>' if is_data else repr(self.key)})"
 
 
 # A pickle names the module of a class, so this name is part of the stored format.
@@ -134,7 +140,7 @@ def _mechanism(
     check_mechanism(rule, multiplier, caller)
     check_scalar(batch_size, f"{caller}: expected_batch_size", positive=True)
     key, shapes = keys.as_key(key, caller), Shapes(caller)
-    if jax.random.key_data(key).size < 2:
+    if math.prod(keys.data_shape(key)) < 2:
         warn(
             f"{caller}: a key of type {key.dtype} has only 32 bits, so some steps and parameters will get "
             "the same noise. Use pergrad.secret_key()."
@@ -142,7 +148,7 @@ def _mechanism(
 
     def init(params: Any) -> NoiseState:
         shapes.remember(params)
-        return NoiseState(jnp.array(jax.random.key_data(key)))
+        return NoiseState(jnp.array(jax.random.key_data(keys.watched(key, caller))))
 
     def add_noise(summed: Any, state: NoiseState) -> tuple[Any, NoiseState]:
         sensitivity = sensitivity_of(rule, summed, multiplier, caller)
@@ -178,8 +184,24 @@ def check_mechanism(rule: Any, multiplier: Any, caller: str) -> None:
 
 
 def sensitivity_of(rule: Any, summed: Any, multiplier: Any, caller: str) -> ArrayLike:
-    sensitivity = rule.sensitivity(summed) if callable(rule.sensitivity) else rule.sensitivity
+    """The rule sees zeros of the sum's shapes and types, so that no record can set the scale of the noise."""
+    sensitivity = rule.sensitivity
+    if callable(sensitivity):
+        zeros = jax.tree.map(
+            lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape) if is_inexact(x) else x, summed
+        )
+        with jax.ensure_compile_time_eval():
+            sensitivity = sensitivity(zeros)
     check_scalar(sensitivity, f"{caller}: the rule's sensitivity")
+    if (
+        not is_built_in(rule)
+        and not isinstance(sensitivity, jax.core.Tracer)
+        and np.asarray(sensitivity) == 0
+    ):
+        warn(
+            f"{caller}: the rule's sensitivity is 0, so no noise is added. sensitivity(params) is given "
+            "zeros, since the noise may not depend on the records. Compute it from the shapes alone."
+        )
     _check_finite(caller, multiplier, sensitivity)
     return sensitivity
 

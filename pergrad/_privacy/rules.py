@@ -21,7 +21,7 @@ class Rule(Protocol):
     factors `[m]`, or a prefix of params with such leaves. A stack may have the factors `[m, L]`.
 
     For private training a rule also needs a `sensitivity`, the largest norm that one example can add. That
-    is a number, or a function of a tree like params. The built-in rules have `rule.sensitivity(params)`.
+    is a number, or a function of zeros like params. The built-in rules have `rule.sensitivity(params)`.
 
     Example:
       >>> import pergrad
@@ -209,6 +209,10 @@ def check_rule(rule: Any, caller: str) -> None:
             f"{caller}: {getattr(rule, '__name__', repr(rule))} is not a rule. Pass one such as "
             "pergrad.clip(1.0), or a function from Stats.squared to per-example factors."
         )
+
+
+def is_built_in(rule: Any) -> bool:
+    return type(rule) in (Clip, ClipPerLayer, _Normalize)
 
 
 def is_ours(rule: Rule | None) -> bool:

@@ -1,16 +1,25 @@
-"""ε of the Poisson-sampled Gaussian mechanism, from dp-accounting, and the noise that gives an ε."""
+"""ε of a run, from dp-accounting, and the noise that gives an ε.
+
+It is the lesser of two upper bounds: that of the PLD accountant, and that of the RDP accountant. Each has an
+allowance for its own rounding.
+"""
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 _LEAST_NOISE, _MOST_NOISE = 0.01, 1e5
 """The multipliers that are accounted for. Below the least, ε is taken to be infinite."""
-_FINEST_GRID, _COARSEST_GRID, _MOST_POINTS = 1e-4, 10, 4e5
+_LEAST_EPSILON = 1e-4
+_USUAL_GRID, _FINEST_GRID, _COARSEST_GRID, _MOST_POINTS = 1e-4, 1e-9, 10, 4e5
 _ROUNDING_PER_STEP = 4e-16
 """The PLD accountant's Fourier transforms were seen to move δ by up to a quarter of this for each step."""
+_LOWEST_ORDER, _HIGHEST_ORDER = -4, 12
+"""The RDP accountant's orders are 1 + 2**k, for k between these. An order takes time in proportion to it."""
 
 
 class Bound(NamedTuple):
@@ -31,51 +40,110 @@ def library() -> ModuleType:
     return dp_accounting
 
 
-def grid(rate: float, multiplier: float, steps: int) -> float:
-    """The accountant's `value_discretization_interval`: its default, unless that takes too many points.
+def grid(rate: float, multiplier: float, steps: int, quick: bool = False) -> float:
+    """The PLD accountant's `value_discretization_interval`. Any grid gives an upper bound on ε.
 
-    Any grid gives an upper bound on ε, so the widths here only keep the time to seconds. They are ten
-    deviations of the privacy loss on either side, for one step and for all.
+    Half the deviation of one step's privacy loss adds about 2% to ε. The grid is coarser only where that
+    takes too many points, to cover ten deviations on either side for one step and for all.
     """
-    shift = 1 / max(multiplier, _LEAST_NOISE)
-    one_step = shift**2 / 2 + 10 * shift
+    shift = 1 / min(max(multiplier, _LEAST_NOISE), _MOST_NOISE)
     variance_if_small = rate**2 * math.expm1(min(shift**2, 100))
     variance_if_large = rate * (shift**2 / 2 + shift) ** 2
-    all_steps = 20 * math.sqrt(steps * min(variance_if_small, variance_if_large))
-    least_interval = max(one_step, all_steps) / _MOST_POINTS
-    return 10.0 ** math.ceil(math.log10(max(least_interval, _FINEST_GRID)))
+    deviation = max(math.sqrt(min(variance_if_small, variance_if_large)), 2 * _FINEST_GRID)
+    wanted = min(10.0 ** math.floor(math.log10(deviation / 2)), _USUAL_GRID)
+
+    largest_loss = shift**2 / 2 + 10 * shift
+    one_step = math.log1p(rate * math.expm1(largest_loss)) if largest_loss < 100 else largest_loss
+    all_steps = 20 * math.sqrt(steps) * deviation
+    if quick and one_step / wanted > _MOST_POINTS / 20:  # A long tail, which takes seconds on a fine grid.
+        wanted = _USUAL_GRID
+    return max(wanted, 10.0 ** math.ceil(math.log10(max(one_step, all_steps) / _MOST_POINTS)))
+
+
+def pld_is_swamped(steps: int, delta: float) -> bool:
+    """Whether the PLD accountant's rounding is too large beside δ."""
+    return _pld_rounding(steps) > delta / 2
+
+
+def _pld_rounding(steps: int) -> float:
+    return _ROUNDING_PER_STEP * (steps + 10)
 
 
 @lru_cache(maxsize=256)
 def bound(rate: float, multiplier: float, steps: int, delta: float, interval: float) -> Bound:
     """For adding or removing one record. The PLD accountant uses a grid of that `interval`."""
-    by_pld = f"its PLD accountant with a discretisation interval of {interval:g}"
     if steps == 0 or multiplier < _LEAST_NOISE:
-        return Bound(math.inf if steps else 0.0, by_pld)
+        return Bound(math.inf if steps else 0.0, _name_of_pld(interval))
+    event = _event(rate, multiplier, steps)
+    if pld_is_swamped(steps, delta) or interval > _COARSEST_GRID:
+        return _by_rdp(event, steps, delta, _LOWEST_ORDER)
+    # Where the lowest orders are best, ε is large and the PLD accountant far ahead. They are also slow.
+    return min(_by_pld(event, steps, delta, interval), _by_rdp(event, steps, delta, lowest=3))
+
+
+def _event(rate: float, multiplier: float, steps: int) -> Any:
     dp = library()
     step = dp.PoissonSampledDpEvent(rate, dp.GaussianDpEvent(min(multiplier, _MOST_NOISE)))
-    rounding = _ROUNDING_PER_STEP * (steps + 10)
-    if rounding > delta / 2 or interval > _COARSEST_GRID:
-        return Bound(
-            float(dp.rdp.RdpAccountant().compose(step, steps).get_epsilon(delta)), "its RDP accountant"
-        )
-    accountant = dp.pld.PLDAccountant(dp.NeighboringRelation.ADD_OR_REMOVE_ONE, interval)
-    epsilon = float(accountant.compose(step, steps).get_epsilon(delta - rounding))
-    return Bound(epsilon, f"{by_pld}, at δ less {rounding:.3g} for rounding")
+    return dp.SelfComposedDpEvent(step, steps)
+
+
+def _name_of_pld(interval: float) -> str:
+    return f"its PLD accountant with a discretisation interval of {interval:g}"
+
+
+def _by_pld(event: Any, steps: int, delta: float, interval: float) -> Bound:
+    """What `PLDAccountant` gives for the event."""
+    pld, rounding, step = library().pld, _pld_rounding(steps), event.event
+    one_step = pld.privacy_loss_distribution.from_gaussian_mechanism(
+        step.event.noise_multiplier,
+        value_discretization_interval=interval,
+        sampling_prob=step.sampling_probability,
+    )
+    # A small distribution is held as a dict, and composing that starts with the integer `size**steps`, which
+    # takes seconds. Composed with a dense certainty of no loss, it is dense.
+    no_loss = pld.pld_pmf.DensePLDPmf(interval, 0, np.ones(1), infinity_mass=0, pessimistic_estimate=True)
+    dense = one_step.compose(pld.privacy_loss_distribution.PrivacyLossDistribution(no_loss), 0)
+    epsilon = float(dense.self_compose(steps).get_epsilon_for_delta(delta - rounding))
+    name = f"{_name_of_pld(interval)}, at δ less {rounding:.3g} for rounding"
+    return Bound(math.inf if math.isnan(epsilon) else epsilon, name)
+
+
+def _by_rdp(event: Any, steps: int, delta: float, lowest: int) -> Bound:
+    """Every order gives a bound. Walk towards the best, in ever smaller strides."""
+    dp = library()
+
+    @cache
+    def at(power: float) -> Bound:
+        order = 1 + 2**power if power < 3 else 1 + round(2**power)
+        (divergence,) = dp.rdp.RdpAccountant([order]).compose(event).rdp
+        # A divergence that rounding has made negative, or too small, would give ε = 0.
+        rounding = steps * (1e-12 + 1e-15 * order * math.log(order)) / (order - 1)
+        epsilon, _ = dp.rdp.compute_epsilon([order], [max(divergence, 0) + rounding], delta)
+        name = f"its RDP accountant at the order {order:g}, with {rounding:.3g} added for rounding"
+        return Bound(math.inf if math.isnan(divergence) else float(epsilon), name)
+
+    best, stride = 4.0, 1.0
+    while stride >= 1 / 32:
+        near = [k for k in (best, best - stride, best + stride) if lowest <= k <= _HIGHEST_ORDER]
+        better = min(near, key=lambda k: at(k).epsilon)
+        best, stride = better, stride / 2 if better == best else stride
+    return at(best)
 
 
 def calibrate(rate: float, steps: int, delta: float, target: float) -> float:
-    """A multiplier of five digits whose ε is at most `target`. It has about 0.3% to spare, or less."""
+    """A multiplier of five digits whose ε is at most `target`. It has at most 1% to spare."""
 
-    def share_spent(multiplier: float, coarser: int) -> float:
-        interval = coarser * grid(rate, multiplier, steps)
-        return bound(rate, multiplier, steps, delta, interval).epsilon / target
+    def by_rdp(multiplier: float) -> float:
+        return _by_rdp(_event(rate, multiplier, steps), steps, delta, lowest=3).epsilon / target
 
-    found = 1.0
-    # Coarse grids are fast, and leave the true one little or nothing to do.
-    for coarser, tolerance in (100, 3e-4), (10, 3e-4), (1, 3e-3):
-        found = _search(partial(share_spent, coarser=coarser), found, tolerance)
-    if target < _FINEST_GRID or not share_spent(found, 1) <= 1:
+    def share_spent(multiplier: float, quick: bool = False) -> float:
+        return bound(rate, multiplier, steps, delta, grid(rate, multiplier, steps, quick)).epsilon / target
+
+    # The RDP accountant is fast, and usually asks for a few percent more noise.
+    found = 0.93 * _search(by_rdp, 1.0, tolerance=3e-2)
+    found = _search(partial(share_spent, quick=True), found, tolerance=3e-3)
+    found = _search(share_spent, found, tolerance=3e-3 if share_spent(found) > 0.997 else 1e-2)
+    if target < _LEAST_EPSILON or not share_spent(found) <= 1:
         raise ValueError(
             f"PrivateRun: no noise reaches epsilon={target} at delta={delta} in {steps} steps, as far as the "
             "accountant can show. Pass a larger epsilon or delta, fewer steps, or a smaller batch_size."
@@ -96,8 +164,8 @@ def _search(share_spent: Callable[[float], float], guess: float, tolerance: floa
         return 0.0 if 1 - tolerance <= share <= 1 else min(share, 10) - (1 - tolerance / 2)
 
     # Step away from the guess, further each time, until the root is bracketed.
-    near = far = guess
-    factor = 1.01 if excess(guess) > 0 else 1 / 1.01
+    near = far = guess = rounded(guess)
+    factor = 1.04 if excess(guess) > 0 else 1 / 1.04
     while excess(far) * excess(guess) > 0:
         if rounded(far * factor) == far:
             return far

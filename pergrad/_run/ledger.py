@@ -11,12 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from pergrad._core.messages import warn
 from pergrad._privacy.rules import check_scalar
 from pergrad._run import accounting
 
-VERSION = 1
-"""Of the stored state. Users keep it in their checkpoints, so every later release must read this one."""
-_CALIBRATIONS_DIFFER, _ACCOUNTANTS_DIFFER = 0.02, 0.001
+VERSION = 2
+"""The newest format of the stored state. Every later release must read all of them.
+
+A state is written as version 1 where that says everything. Version 2 may have more steps taken than planned.
+"""
+_ACCOUNTANTS_DIFFER = 0.001
 _NOT_A_STATE = "PrivateRun.set_state: this is not a state from get_state()"
 
 
@@ -80,11 +84,15 @@ def _positive(value: Any, name: str) -> float:
 
 
 def to_state(settings: Settings, steps_taken: int) -> dict[str, Any]:
-    return {"version": VERSION, "steps_taken": steps_taken, "settings": asdict(settings)}
+    return {
+        "version": 1 if steps_taken <= settings.steps else 2,
+        "steps_taken": steps_taken,
+        "settings": asdict(settings),
+    }
 
 
 def resume(state: Any, settings: Settings, steps_taken: int) -> tuple[Settings, int]:
-    """The settings and the steps taken, for a run that goes on from a stored state."""
+    """The settings for a run that goes on from a stored state, and the steps that the state has taken."""
     stored, stored_steps = _read(state, settings)
     if steps_taken == 0:
         settings = _with_stored_multiplier(settings, stored)
@@ -97,22 +105,33 @@ def resume(state: Any, settings: Settings, steps_taken: int) -> tuple[Settings, 
             f"PrivateRun.set_state: the state is from a run with other settings: {listed}. Build the run "
             "with the stored settings. Store the state as JSON, since float32 arrays would round them."
         )
-    if not _is_whole(stored_steps) or not 0 <= stored_steps <= settings.steps:
+    most = settings.steps if state["version"] == 1 else math.inf
+    if not _is_whole(stored_steps) or not 0 <= stored_steps <= most:
         raise ValueError(
             f"{_NOT_A_STATE}: steps_taken is {stored_steps!r}, in a run of {settings.steps} steps."
         )
-    return settings, max(steps_taken, int(stored_steps))
+    return settings, int(stored_steps)
 
 
 def _with_stored_multiplier(settings: Settings, stored: Mapping[str, Any]) -> Settings:
     """Another version of the accountant may calibrate differently. The run keeps the noise it had."""
     if settings.epsilon is None or not _same(stored["epsilon"], settings.epsilon):
         return settings
-    if not _same(stored["noise_multiplier"], settings.noise_multiplier, _CALIBRATIONS_DIFFER):
+    multiplier = stored["noise_multiplier"]
+    if not _is_number(multiplier) or not 0 <= multiplier < math.inf:
         return settings
-    as_stored = replace(settings, noise_multiplier=float(stored["noise_multiplier"]))
-    within_budget = as_stored.spent(settings.steps).epsilon <= settings.epsilon * (1 + _ACCOUNTANTS_DIFFER)
-    return as_stored if within_budget else settings
+    as_stored = replace(settings, noise_multiplier=float(multiplier))
+    epsilon = as_stored.spent(settings.steps).epsilon
+    if epsilon <= settings.epsilon * (1 + _ACCOUNTANTS_DIFFER):
+        return as_stored
+    if not accounting.pld_is_swamped(settings.steps, settings.delta):
+        return settings
+    # At such a δ, earlier releases calibrated to an ε that rounding had made too small.
+    warn(
+        f"PrivateRun.set_state: the run keeps its stored noise_multiplier of {multiplier}, but that gives "
+        f"ε = {epsilon:.4g} and not {settings.epsilon}. Publish run.epsilon(), or stop early, or start anew."
+    )
+    return as_stored
 
 
 def _read(state: Any, settings: Settings) -> tuple[Mapping[str, Any], Any]:
@@ -131,14 +150,45 @@ def _read(state: Any, settings: Settings) -> tuple[Mapping[str, Any], Any]:
     return stored, state.get("steps_taken")
 
 
-def _same(stored: Any, own: float | None, tolerance: float = 0) -> bool:
-    if own is None:
-        return stored is None
-    is_number = np.ndim(stored) == 0 and isinstance(np.asarray(stored).item(), numbers.Real)
-    return is_number and math.isclose(stored, own, rel_tol=tolerance)
+def _is_number(stored: Any) -> bool:
+    return np.ndim(stored) == 0 and isinstance(np.asarray(stored).item(), numbers.Real)
 
 
-def statement(settings: Settings, steps_taken: int) -> str:
+def _same(stored: Any, own: float | None) -> bool:
+    return stored is None if own is None else _is_number(stored) and float(stored) == own
+
+
+class Count:
+    """The steps that a run has spent: those that it took, and those of the states that it was given."""
+
+    def __init__(self) -> None:
+        self.own = 0
+        self._restored = 0
+        self._stored: set[int] = set()
+
+    @property
+    def total(self) -> int:
+        return self._restored + self.own
+
+    def remember(self) -> None:
+        """A state of this count has been given out."""
+        self._stored.add(self.total)
+
+    def restore(self, steps: int) -> None:
+        """A state does not name its run. It is this run's own if the run gave out one with that count."""
+        if steps <= self._restored or steps in self._stored:
+            return
+        self._restored = steps
+        if self.own:
+            warn(
+                f"PrivateRun.set_state: this run has taken {self.own} steps itself, and the state, with "
+                f"{steps}, is not one that it gave. Both were spent on the same records, so {self.total} "
+                "are now counted. To resume, call set_state on a new run, before its first step."
+            )
+
+
+def statement(settings: Settings, steps_taken: int, record: str) -> str:
+    """`record` gives the shapes and types of one."""
     s, (epsilon, accountant) = settings, settings.spent(steps_taken)
     if math.isinf(epsilon):
         claim = f"This training has no guarantee of differential privacy: ε = inf at δ = {s.delta}."
@@ -149,7 +199,8 @@ def statement(settings: Settings, steps_taken: int) -> str:
         claim += " δ is at least one over the number of records, so it does not rule out a record's release."
     paragraphs = [
         claim,
-        "Unit: adding or removing one record. A person with several records has a weaker guarantee.",
+        f"Unit: adding or removing one record, which is {record}. A person with several records has a weaker "
+        "guarantee.",
         f"Method: DP-SGD with Poisson sampling. {steps_taken} of {s.steps} steps were taken on {s.records} "
         f"records, at an expected batch size of {s.batch_size:.15g} (sampling rate {s.rate}), with Gaussian "
         f"noise of multiplier {s.noise_multiplier}.",

@@ -12,6 +12,8 @@ from typing import Any
 
 import jax
 
+from pergrad._core import compat
+
 
 @dataclass(frozen=True)
 class Scan:
@@ -41,10 +43,15 @@ class Scan:
         if jax.config.jax_disable_jit or jax.config.jax_debug_nans:
             return None
         traced = self.function.trace(*args)
+        if any(isinstance(x, jax.Ref) for x in compat.open_jaxpr(traced.jaxpr)[1]):
+            return None
         key = traced.jaxpr, tuple((x.sharding, x.committed) for x in jax.tree.leaves(args))
         if key not in self._executables:
             compiled = traced.lower().compile()
-            (given, *_), _ = compiled.input_shardings
-            takes_its_result = jax.tree.leaves(given) == jax.tree.leaves(compiled.output_shardings[0])
-            self._executables[key] = compiled if takes_its_result else None
+            (carry_in, *_), _ = compiled.input_shardings
+            carry_out, _ = compiled.output_shardings
+            # `jit` would compile again for a carry that comes back with another sharding.
+            self._executables[key] = (
+                compiled if jax.tree.leaves(carry_in) == jax.tree.leaves(carry_out) else None
+            )
         return self._executables[key]

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pergrad._core.messages import warn
 from pergrad._inputs.arrays import is_key
+from pergrad._run import review
 
 _MOST_RECORDS, _MOST_BRANCHES = 2**50, 32
+_COMPARED_BYTES, _COMPARED_RECORDS = 2**26, 32
 _FORMS = "Pass a tuple of arrays with one row for each record, or a source with len(source) and source[i]."
 
 
@@ -22,6 +25,13 @@ class Records(Protocol):
 
     def peek(self, number: int) -> tuple[Any, ...]:
         """`read` for one record. A source is not asked for it again by the next `read`."""
+
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether many rows are cheap to read."""
+
+    def review(self) -> None:
+        """Warn if a record may be something else than the user means."""
 
 
 def of(data: Any) -> Records:
@@ -40,7 +50,21 @@ def of(data: Any) -> Records:
         raise ValueError(
             f"PrivateRun: data has {len(records)} records. Pass each record once, with no repeat()."
         )
+    records.review()
     return records
+
+
+def spread(records: Records) -> tuple[Any, ...]:
+    """Records from all over the data, to compare between processes. Small arrays are taken whole."""
+    row_bytes = sum(x.nbytes for x in jax.tree.leaves(records.peek(0)))
+    count = max(_COMPARED_BYTES // max(row_bytes, 8), 2) if records.is_in_memory else _COMPARED_RECORDS
+    return records.read(np.linspace(0, len(records) - 1, min(count, len(records))).round().astype(np.int64))
+
+
+def types_of(arguments: tuple[Any, ...]) -> str:
+    """The shapes and types of one of the records in `arguments`."""
+    types = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", arguments)
+    return str(types[0] if len(types) == 1 else types).replace("'", "")
 
 
 def _is_source(x: Any) -> bool:
@@ -48,7 +72,8 @@ def _is_source(x: Any) -> bool:
     in_memory = isinstance(x, np.ndarray | np.generic | jax.Array | str | bytes | list) or hasattr(
         x, "to_numpy"
     )
-    return hasattr(x, "__len__") and hasattr(x, "__getitem__") and not in_memory
+    has_length = hasattr(x, "__len__") or bool(getattr(x, "shape", None))  # zarr and TensorStore have no len.
+    return has_length and hasattr(x, "__getitem__") and not in_memory
 
 
 class _Columns:
@@ -60,9 +85,13 @@ class _Columns:
         self._columns = [
             _Source(x, name) if _is_source(x) else _numeric(x, name) for name, x in leaves.items()
         ]
+        self._names, self._is_tuple = list(leaves), type(data) is tuple
         for column, name in zip(self._columns, leaves, strict=True):
             if isinstance(column, np.ndarray) and column.ndim == 0:
-                raise ValueError(f"PrivateRun: {name} has no rows. Pass what all records share to run.grad.")
+                raise ValueError(
+                    f"PrivateRun: {name} has no rows. If it is one record's value, np.stack those of all the "
+                    "records. Pass what all records share to run.grad."
+                )
             if len(column) != len(self):
                 raise ValueError(
                     f"PrivateRun: {name} has {len(column)} rows, but {next(iter(leaves))} has {len(self)}. "
@@ -78,16 +107,28 @@ class _Columns:
     def peek(self, number: int) -> tuple[Any, ...]:
         return self._rows(np.array([number]), lambda source: source.peek(number))
 
+    @property
+    def is_in_memory(self) -> bool:
+        return all(type(column) is np.ndarray for column in self._columns)
+
+    def review(self) -> None:
+        shapes = [jax.ShapeDtypeStruct(getattr(x, "shape", (len(x),)), int) for x in self._columns]
+        arguments = jax.tree.unflatten(self._tree, shapes)
+        review.warn_of_rows_as_columns(arguments if self._is_tuple else arguments[0], len(self))
+        for column in self._columns:
+            if isinstance(column, _Source):
+                column.review()
+
     def _rows(
         self, numbers: np.ndarray, of_source: Callable[["_Source"], tuple[Any, ...]]
     ) -> tuple[Any, ...]:
-        def rows(column: Any) -> Any:
+        def rows(column: Any, name: str) -> Any:
             if isinstance(column, np.ndarray):
-                return _for_jax(column[numbers])
+                return _for_jax(column[numbers], name)
             arguments = of_source(column)
             return arguments[0] if len(arguments) == 1 else arguments
 
-        return jax.tree.unflatten(self._tree, map(rows, self._columns))
+        return jax.tree.unflatten(self._tree, map(rows, self._columns, self._names))
 
 
 def _refuse_lists_of_rows(data: Any) -> None:
@@ -105,13 +146,21 @@ def _refuse_lists_of_rows(data: Any) -> None:
 
 
 class _Source:
+    is_in_memory = False
+
     def __init__(self, source: Any, name: str) -> None:
-        self._source, self._name = source, name
+        # Of SciPy's sparse formats, only this one reads a row without a pass over all of them.
+        self._is_sparse = hasattr(source, "tocsr")
+        self._source, self._name = source.tocsr() if self._is_sparse else source, name
         self._first: tuple[int, Any, list[str]] | None = None
         self._peeked: dict[int, tuple[Any, ...]] = {}
 
     def __len__(self) -> int:
-        return len(self._source)
+        has_len = hasattr(self._source, "__len__") and not self._is_sparse
+        return len(self._source) if has_len else int(self._source.shape[0])
+
+    def review(self) -> None:
+        review.warn_of_pipeline(self._source, self._name)
 
     def read(self, numbers: np.ndarray) -> tuple[Any, ...]:
         peeked, self._peeked, wanted = self._peeked, {}, numbers.tolist()
@@ -124,13 +173,20 @@ class _Source:
 
     def _record(self, number: int) -> tuple[Any, ...]:
         try:
-            given = self._source[number]
+            given = self._source[[number]].toarray()[0] if self._is_sparse else self._source[number]
         except Exception as error:
             error.add_note(f"PrivateRun: the source raised this for record {number}. No step was spent.")
             raise
+        if given is None:
+            raise ValueError(
+                f"PrivateRun: {self._name}[{number}] is None, as Grain's filter gives for what it drops. "
+                "Filter the records before you make the source. Or map each to its values and a 0 or 1 "
+                "that the loss multiplies by, which keeps the number of those that pass private. No step "
+                "was spent."
+            )
         named, tree = _leaves(given, f"{self._name}[{number}]")
         # A copy, since a source may fill the same buffer again.
-        leaves = [_for_jax(_numeric(x, name).copy()) for name, x in named.items()]
+        leaves = [_for_jax(_numeric(x, name).copy(), self._name) for name, x in named.items()]
         self._check_like_the_first(number, tree, leaves)
         return jax.tree.unflatten(tree, leaves)
 
@@ -179,8 +235,10 @@ def _numeric(x: Any, name: str) -> np.ndarray:
         )
     if isinstance(x, np.ma.MaskedArray):
         raise TypeError(f"PrivateRun: {name} is a masked array. Pass its filled() values and its mask apart.")
+    if hasattr(x, "to_numpy"):
+        advice = 'Convert it with .to_numpy("float32"), once every column holds numbers.'
     try:
-        array = np.asarray(x)
+        array = np.asarray(x, _common_dtype_of_frame(x))
     except (ValueError, RuntimeError) as error:
         raise ValueError(
             f"PrivateRun: {name} is no array that this process can read: {error}. {advice}"
@@ -190,5 +248,19 @@ def _numeric(x: Any, name: str) -> np.ndarray:
     return array
 
 
-def _for_jax(x: np.ndarray) -> np.ndarray:
-    return x.astype(jax.dtypes.canonicalize_dtype(x.dtype.newbyteorder("=")), copy=False)
+def _common_dtype_of_frame(x: Any) -> Any:
+    """None unless it is a data frame of numbers and bools, of which pandas would make objects."""
+    dtypes = list(x.dtypes) if hasattr(x, "columns") and hasattr(x, "dtypes") else []
+    are_numbers = all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes)
+    return np.result_type(*dtypes) if dtypes and are_numbers else None
+
+
+def _for_jax(x: np.ndarray, name: str) -> np.ndarray:
+    narrowed = x.astype(jax.dtypes.canonicalize_dtype(x.dtype.newbyteorder("=")), copy=False)
+    if x.dtype.kind in "iu" and narrowed.itemsize < x.itemsize and (narrowed != x).any():
+        warn(
+            f"PrivateRun: {name} has integers that do not fit {narrowed.dtype}, to which JAX narrows "
+            f"{x.dtype}, so they wrap around. Number them anew, convert them to floats, or set "
+            "jax_enable_x64."
+        )
+    return narrowed

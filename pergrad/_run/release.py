@@ -4,16 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.sharding import AbstractMesh, AxisType
 
+from pergrad._devices.sharding import known_to_be_on_one_device
 from pergrad._privacy.optimizers import add_dp_noise
 from pergrad._privacy.rules import clip
 from pergrad._run.ledger import Settings
 
 Release = Callable[[list[jax.Array], jax.Array, jax.Array], list[jax.Array]]
 """From the sum's leaves, its sensitivity and a secret key's data, to the noisy mean's leaves."""
-
-_ONE_DEVICE = AbstractMesh((1,), ("device",), (AxisType.Explicit,))
 
 
 def compiled(settings: Settings, total: Sequence[jax.Array], dtypes: Sequence[Any]) -> Release:
@@ -33,6 +31,7 @@ def compiled(settings: Settings, total: Sequence[jax.Array], dtypes: Sequence[An
 
     noisy_mean = _with_known_shardings(noisy_mean, [x.sharding for x in total])
 
+    # Only a leaf that keeps its type can be donated, so the leaves come in two lists, with None in the gaps.
     def of_both(reused: list[Any], others: list[Any], sensitivity: jax.Array, key: jax.Array) -> Any:
         leaves = [y if x is None else x for x, y in zip(reused, others, strict=True)]
         return noisy_mean(leaves, sensitivity, key)
@@ -48,20 +47,20 @@ def compiled(settings: Settings, total: Sequence[jax.Array], dtypes: Sequence[An
 
 
 def _with_known_shardings(function: Any, shardings: Sequence[Any]) -> Any:
-    """Put the sum's shardings into its types. All its leaves can then share one kernel of the cipher."""
-    meshes = {x.mesh.abstract_mesh if isinstance(x, jax.NamedSharding) else None for x in shardings}
-    if len(meshes) > 1 or jax.config.jax_disable_jit:
-        return function
-    if (mesh := meshes.pop()) is None:
-        if jax.device_count() == 1 or len(shardings[0].device_set) > 1:
-            return function
-        mesh = _ONE_DEVICE
-    elif mesh.auto_axes:
-        specs = [x.spec for x in shardings], jax.P(), jax.P()
-        function = jax.sharding.explicit_axes(function, axes=mesh.auto_axes, in_sharding=specs)
+    """Tell the noise how the sum is sharded, which `jit` hides. All leaves then share one kernel."""
+    meshes = [x.mesh.abstract_mesh if isinstance(x, jax.NamedSharding) else None for x in shardings]
+    mesh, is_on_one_device = meshes[0], all(len(x.device_set) == 1 for x in shardings)
 
-    def on_the_mesh(*args: Any) -> Any:
-        with jax.sharding.use_abstract_mesh(mesh):
+    def on_one_device(*args: Any) -> Any:
+        with known_to_be_on_one_device(is_on_one_device):
             return function(*args)
 
-    return on_the_mesh
+    if mesh is None or not mesh.auto_axes or len(set(meshes)) > 1 or jax.config.jax_disable_jit:
+        return on_one_device
+
+    def on_explicit_axes(*args: Any) -> Any:
+        specs = [x.spec for x in shardings], jax.P(), jax.P()
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.explicit_axes(function, axes=mesh.auto_axes, in_sharding=specs)(*args)
+
+    return on_explicit_axes

@@ -1,6 +1,5 @@
 """The object that users hold. It alone spends steps, and only a step that it has counted is released."""
 
-import hashlib
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,14 +7,14 @@ from typing import Any, NoReturn
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from pergrad._core import compat
 from pergrad._inputs.arrays import is_key
 from pergrad._privacy import keys
 from pergrad._privacy.optimizers import check_mechanism
 from pergrad._privacy.rules import Rule
-from pergrad._run import ledger, parts, poisson, randomness, records, sizing, step
+from pergrad._run import ledger, parts, poisson, processes, randomness, records, review, sizing, step
+from pergrad._run.rule import Reading
 
 
 class PrivateRun:
@@ -84,10 +83,11 @@ class PrivateRun:
         )
         self._part_size = parts.checked_size(part_size, sharding)
         self._reader: parts.Reader | None = None
-        self._step = step.Step(loss_fn, rule, options, with_stats, sharding)
-        self._processes_agree = False
+        self._step = step.Step(loss_fn, options, with_stats, sharding)
+        self._rule, self._count = rule, ledger.Count()
         self._shared_words: np.ndarray | None = None
-        self._steps_taken = 0
+        self._reviewed: set[Any] = set()
+        self._record_types: str | None = None
         self._lock = threading.Lock()
 
     @property
@@ -103,7 +103,7 @@ class PrivateRun:
     @property
     def steps_taken(self) -> int:
         """The number of gradients that have been released."""
-        return self._steps_taken
+        return self._count.total
 
     def grad(self, params: Any, /, *shared: Any, **kwargs: Any) -> Any:
         """The next step's noisy mean gradient, like `params`. With `with_stats`, a pair of it and `Stats`.
@@ -122,35 +122,36 @@ class PrivateRun:
                 "Make the weights a column of data, and multiply by it in the loss."
             )
         with self._alone(), jax.transfer_guard_host_to_device("allow"):
-            self._check_next_step()
-            given = self._step.given(params, shared, kwargs)
-            step_keys = randomness.keys_of(self._secret(), self._steps_taken)
+            given, reading = self._check_next_step(params, shared, kwargs)
+            given, step_keys = given.placed(self._step.everywhere), self._next_keys()
             sample = poisson.sample(step_keys.sample, self._settings.records, self._settings.rate)
-            self._reader = self._reader or self._make_reader(given, sample)
-            mean, stats = self._step.noisy_mean(given, self._reader, sample, step_keys, self._settings)
-            self._steps_taken += 1
+            reader = self._prepare(given, sample)
+            mean, stats = self._step.noisy_mean(given, reading, reader, sample, step_keys, self._settings)
+            self._count.own += 1
         return mean if stats is None else (mean, stats)
 
     def epsilon(self) -> float:
-        """An upper bound on ε at `delta` for the steps taken, from dp-accounting's PLD accountant.
-
-        Below a δ of about `1e-15 * steps`, rounding swamps that accountant, and the RDP one gives the bound.
-        """
-        return self._settings.spent(self._steps_taken).epsilon
+        """An upper bound on ε at `delta` for the steps taken, from dp-accounting."""
+        return self._settings.spent(self.steps_taken).epsilon
 
     def statement(self) -> str:
         """A text to publish with the model: ε so far, the numbers that give it, and what it leaves out."""
-        return ledger.statement(self._settings, self._steps_taken)
+        record = self._record_types or records.types_of(self._records.peek(0))
+        return ledger.statement(self._settings, self.steps_taken, record)
 
     def get_state(self) -> dict[str, Any]:
         """Plain JSON data for a checkpoint: the steps taken and the settings. It holds no secret."""
-        return ledger.to_state(self._settings, self._steps_taken)
+        self._count.remember()
+        return ledger.to_state(self._settings, self.steps_taken)
 
     def set_state(self, state: dict[str, Any]) -> None:
-        """Resume from `get_state()`. Other settings are refused, and `steps_taken` is never lowered."""
+        """Resume from `get_state()`. Other settings are refused, and `steps_taken` is never lowered.
+
+        If this run has taken steps and the state is another run's, both are counted, with a warning.
+        """
         with self._alone():
-            self._settings, self._steps_taken = ledger.resume(state, self._settings, self._steps_taken)
-            self._processes_agree = False
+            self._settings, steps = ledger.resume(state, self._settings, self.steps_taken)
+            self._count.restore(steps)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -165,11 +166,30 @@ class PrivateRun:
         with self._lock:
             yield
 
-    def _check_next_step(self) -> None:
-        if not self._processes_agree:
-            _check_processes_agree(self.get_state(), self._part_size, self._key_words)
-            self._processes_agree = True
-        if self._steps_taken >= self.steps:
+    def _check_next_step(self, params: Any, shared: Any, kwargs: Any) -> tuple[step.Given, Reading]:
+        """Processes compare before the first step. With a key, which ties a sample to its step, at each."""
+        is_first = self._count.own == 0
+        compares = jax.process_count() > 1 and (is_first or self._key_words is not None)
+        with processes.comparing(compares) as facts:
+            self._check_budget()
+            given = self._step.given(params, shared, kwargs)
+            reading = self._step.read_rule(self._rule, given.trained, self.noise_multiplier)
+            if compares:
+                facts["settings or steps_taken"] = ledger.to_state(self._settings, self.steps_taken)
+                facts["key"], facts["rule"] = self._key_words, reading.numbers
+                facts["options or sharding"] = processes.describe(
+                    (self._part_size, self._step.sharding, self._step.options)
+                )
+                facts["arguments of run.grad"] = processes.describe(
+                    (given.model.join()[1], given.shared.join())
+                )
+            if compares and is_first:
+                facts["records"] = some = records.spread(self._records)
+                facts["shapes of a record"] = records.types_of(some)
+        return given, reading
+
+    def _check_budget(self) -> None:
+        if self.steps_taken >= self.steps:
             raise RuntimeError(
                 f"PrivateRun.grad: all {self.steps} steps are taken, so the budget is spent. Loop with "
                 "`while run.steps_taken < run.steps`."
@@ -180,38 +200,34 @@ class PrivateRun:
                 f"{len(self._records)}. Keep it the same for the whole run."
             )
 
-    def _secret(self) -> np.ndarray:
-        """Several processes share one secret for the whole run, since sharing it waits for the devices."""
-        if self._key_words is None and jax.process_count() > 1:
-            self._shared_words = keys.fresh_words() if self._shared_words is None else self._shared_words
-            return self._shared_words
-        return keys.fresh_words() if self._key_words is None else self._key_words
+    def _next_keys(self) -> randomness.Keys:
+        if self._key_words is not None:
+            return randomness.keys_of(self._key_words, self.steps_taken)
+        # Sharing a secret waits for the devices, so several processes keep theirs for the whole run.
+        if self._shared_words is None or jax.process_count() == 1:
+            self._shared_words = keys.fresh_words()
+        return randomness.keys_of(self._shared_words, self._count.own)
 
-    def _make_reader(self, given: step.Given, sample: np.ndarray) -> parts.Reader:
-        size, sharding = self._part_size, self._step.sharding
-        if size is None:
-            shards, record = (
-                parts.row_shards(sharding),
-                self._records.peek(int(sample[0]) if len(sample) else 0),
-            )
-            plan = self._step.plan(given, record, shards)
+    def _prepare(self, given: step.Given, sample: np.ndarray) -> parts.Reader:
+        """Trace the loss for new kinds of arguments: to review what it reads, and to choose a part's size."""
+        kind = given.shared.template, tuple(x.shape for x in given.shared.arrays)
+        if self._reader is not None and kind in self._reviewed:
+            return self._reader
+        number, shards = int(sample[0]) if len(sample) else 0, parts.row_shards(self._step.sharding)
+        with processes.comparing(self._reader is None) as facts:
+            record = self._records.peek(number)
+            plan = self._step.plan(given, self._rule, record, shards)
+            facts["loss"] = [x.primitive.name for x in plan.traced.original.walk()]
+        review.warn_of_public_rows(plan.traced, len(self._records), given.shared.arrays, {number: record})
+        self._reviewed.add(kind)
+        self._record_types = records.types_of(record)
+        if self._reader is None:
             cost = sizing.cost_of(plan, self._step.options.get("microbatch_size"))
-            size = sizing.best_size(cost, self._settings.batch_size, self._settings.records, shards)
-            if jax.process_count() > 1:  # Their devices may have different amounts of memory.
-                size = int(multihost_utils.process_allgather(np.int32(size)).min())
-        return parts.Reader(self._records, size, sharding)
-
-
-def _check_processes_agree(*settings: Any) -> None:
-    """Processes that drew different samples could put one record into a sum twice."""
-    if jax.process_count() == 1:
-        return
-    own = np.frombuffer(hashlib.sha256(repr(settings).encode()).digest(), np.uint32)
-    if not (multihost_utils.process_allgather(own) == own).all():
-        raise ValueError(
-            "PrivateRun.grad: the processes differ in their settings, key or steps_taken. Give each the "
-            "whole data and the same arguments, and call set_state on all of them."
-        )
+            best = sizing.best_size(cost, self._settings.batch_size, self._settings.records, shards)
+            self._reader = parts.Reader(
+                self._records, self._part_size or processes.least(best), self._step.sharding
+            )
+        return self._reader
 
 
 def _refuse_tracing(caller: str) -> None:

@@ -21,6 +21,7 @@ _CPU_CALL, _ACCELERATOR_CALL = 3e6, 1e9
 _PASSES_OVER_PARAMS = 6
 """Each part reads the parameters twice, writes its sum, and adds that to the total."""
 _MEMORY_IF_UNKNOWN = 2**34
+_MICROBATCHED_ROWS = 256
 _CPU_ROWS, _CPU_BYTES = 256, 2**26
 """A CPU loses its cache on more rows than this, unless they hold less than these bytes."""
 
@@ -52,9 +53,9 @@ def cost_of(plan: Plan, microbatch_size: int | None) -> Cost:
     of_example = held + products / arithmetic.of_layers([(np.float32, None)]).products_per_byte
 
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _MEMORY_IF_UNKNOWN)
-    most_rows = memory // 2 // held
-    if microbatch_size is not None:  # The user has chosen how many are held at once.
-        most_rows = max(most_rows, min(_CPU_ROWS, memory // 8 // max(records, 1)))
+    most_rows = memory // 2 // held  # The other half is for the parameters, their sum and the optimiser.
+    if microbatch_size is not None:  # Only so many are held at once, and the others wait as records.
+        most_rows = max(most_rows, min(_MICROBATCHED_ROWS, memory // 8 // max(records, 1)))
     if platform.is_cpu():
         most_rows = min(most_rows, max(_CPU_ROWS, _CPU_BYTES // held))
     call = _CPU_CALL if platform.is_cpu() else _ACCELERATOR_CALL

@@ -1,7 +1,7 @@
 """The compiled work of a step: add up the parts' clipped sums, and hand the total to `release`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,12 +13,11 @@ from pergrad._backward.plan import Plan
 from pergrad._core.messages import muted
 from pergrad._core.numerics import real_dtype, sum_dtype, wide_dtype
 from pergrad._gradients.trees import NOT_PRIVATE
-from pergrad._inputs import for_jit, parameters
+from pergrad._inputs import for_jit, parameters, stacks
 from pergrad._inputs.arrays import is_key
 from pergrad._inputs.for_jit import Split
-from pergrad._privacy.optimizers import sensitivity_of
 from pergrad._privacy.rules import Rule
-from pergrad._run import overlap, release
+from pergrad._run import overlap, release, rule
 from pergrad._run.ledger import Settings
 from pergrad._run.parts import Part, Reader, copied, for_rank
 from pergrad._run.randomness import Keys
@@ -32,7 +31,7 @@ _CALLER = "PrivateRun.grad"
 _OPTIONS = "keep_batch_dim", "has_aux", "microbatch_size", "recompute", "precision", "wrt", "stacks", "dtype"
 
 
-def check_options(loss_fn: Any, rule: Rule, options: dict[str, Any]) -> None:
+def check_options(loss_fn: Any, rescale: Rule, options: dict[str, Any]) -> None:
     if options.get("axis_name") is not None:
         raise ValueError(f"PrivateRun: it takes no axis_name. {NOT_PRIVATE}")
     for name in options.keys() - set(_OPTIONS):
@@ -40,27 +39,27 @@ def check_options(loss_fn: Any, rule: Rule, options: dict[str, Any]) -> None:
             f"PrivateRun: {name} is not one of its options, which are {', '.join(_OPTIONS)}. The records lie "
             "along axis 0 of data, and what all of them share goes to run.grad."
         )
-    grad(loss_fn, rule, **options)
-
-
-class _Sum(NamedTuple):
-    """The parts so far. Each tells the sensitivity that it was clipped to, since a rule can be mutated."""
-
-    leaves: list[Any]
-    sensitivity: Any
+    grad(loss_fn, rescale, **options)
 
 
 class _Compiled(NamedTuple):
-    zeros: Callable[[], _Sum]
+    zeros: Callable[[], list[jax.Array]]
     add_parts: overlap.Scan
     releases: dict[Any, release.Release]
 
 
 class Given(NamedTuple):
-    """The arguments of `PrivateRun.grad` on the run's devices: the model with `wrt`, and the others."""
+    """The arguments of `PrivateRun.grad`: the model with `wrt`, and the others."""
 
     model: Split
     shared: Split
+
+    @property
+    def trained(self) -> parameters.Params:
+        return parameters.split(*for_jit.join_model(self.model), _CALLER)
+
+    def placed(self, everywhere: Any) -> "Given":
+        return Given(self.model.placed(everywhere), self.shared.placed(everywhere))
 
     @property
     def key_words(self) -> int:
@@ -73,7 +72,6 @@ class Step:
     """`sharding` is that of a part, or None."""
 
     loss_fn: Callable[..., Any]
-    rule: Rule
     options: dict[str, Any]
     with_stats: bool
     sharding: Any
@@ -87,9 +85,15 @@ class Step:
     def given(self, params: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Given:
         model = for_jit.split_model(params, self.options.get("wrt"), _CALLER)
         shared = for_jit.split((args, kwargs), _CALLER)
-        return Given(model.placed(self.everywhere), shared.placed(self.everywhere))
+        return Given(model, shared)
 
-    def plan(self, given: Given, record: tuple[Any, ...], rows: int) -> Plan:
+    def read_rule(self, rescale: Rule, trained: parameters.Params, multiplier: float) -> rule.Reading:
+        axes = stacks.axes_of(
+            self.options.get("stacks"), trained, self.options.get("wrt") is not None, "grad"
+        )
+        return rule.read(rescale, trained, axes, multiplier)
+
+    def plan(self, given: Given, rescale: Rule, record: tuple[Any, ...], rows: int) -> Plan:
         """For a part of `rows` records like this one. Only its shapes and prices mean anything."""
         plans = []
 
@@ -99,7 +103,7 @@ class Step:
         def trace(given: Given, arguments: tuple[Any, ...]) -> None:
             secrets = jnp.zeros((rows, given.key_words), jnp.uint32)
             loss, options, call = self._call(given, Part(arguments, jnp.ones(rows), secrets))
-            on_its_mesh(keep_plan, Options(caller="grad", loss_fn=loss, rescale=self.rule, **options), call)
+            on_its_mesh(keep_plan, Options(caller="grad", loss_fn=loss, rescale=rescale, **options), call)
 
         def in_a_part(x: np.ndarray) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(
@@ -111,53 +115,58 @@ class Step:
         return plans[0]
 
     def noisy_mean(
-        self, given: Given, reader: Reader, sample: np.ndarray, step_keys: Keys, settings: Settings
+        self,
+        given: Given,
+        reading: rule.Reading,
+        reader: Reader,
+        sample: np.ndarray,
+        step_keys: Keys,
+        settings: Settings,
     ) -> tuple[Any, Stats | None]:
-        trained = parameters.split(*for_jit.join_model(given.model), _CALLER)
-        compiled = self._compile(trained.leaves, settings)
-        parts = reader.parts(sample, step_keys.loss, given.key_words)
-        total, stats = compiled.add_parts(compiled.zeros(), (given,), parts, reader.count(sample))
-
-        shardings = tuple((x.sharding, x.committed) for x in total.leaves)
-        if shardings not in compiled.releases:
-            dtypes = [sum_dtype(x.dtype, self.options.get("dtype")) for x in trained.leaves]
-            compiled.releases[shardings] = release.compiled(settings, total.leaves, dtypes)
-        means = compiled.releases[shardings](
-            total.leaves, total.sensitivity, copied(step_keys.noise, self.everywhere)
+        """`given` is on the run's devices."""
+        trained = given.trained
+        compiled = self._compile(trained.leaves)
+        sensitivity, noise_key = (
+            copied(np.asarray(x), self.everywhere) for x in (reading.sensitivity, step_keys.noise)
         )
+        reading = replace(reading, numbers=copied(reading.numbers, self.everywhere))
+        parts = reader.parts(sample, step_keys.loss, given.key_words)
+        total, stats = compiled.add_parts(compiled.zeros(), (given, reading), parts, reader.count(sample))
+
+        key = settings, tuple((x.sharding, x.committed) for x in total)
+        if key not in compiled.releases:
+            dtypes = [sum_dtype(x.dtype, self.options.get("dtype")) for x in trained.leaves]
+            compiled.releases[key] = release.compiled(settings, total, dtypes)
+        means = compiled.releases[key](total, sensitivity, noise_key)
         return trained.like(means), _of_sample(stats, len(sample)) if self.with_stats else None
 
-    def _compile(self, leaves: Sequence[jax.Array], settings: Settings) -> _Compiled:
+    def _compile(self, leaves: Sequence[jax.Array]) -> _Compiled:
         """The sums are sharded like the parameters, and stay in float32 or wider until the noise is in."""
         types = tuple((x.shape, x.dtype, x.sharding if x.committed else None) for x in leaves)
-        if (types, settings) in self._compiled:
-            return self._compiled[types, settings]
-        shapes, dtypes, shardings = map(list, zip(*types, strict=True))
-        widest = max(map(real_dtype, dtypes), key=lambda dtype: dtype.itemsize)
+        if types not in self._compiled:
+            shapes, dtypes, shardings = map(list, zip(*types, strict=True))
 
-        def zeros() -> _Sum:
-            return _Sum(list(map(jnp.zeros, shapes, map(wide_dtype, dtypes))), jnp.zeros((), widest))
+            def zeros() -> list[jax.Array]:
+                return list(map(jnp.zeros, shapes, map(wide_dtype, dtypes)))
 
-        like_a_sum = _Sum(shardings, self.everywhere)
-        add_part = jax.jit(
-            partial(self._add_part, settings), out_shardings=(like_a_sum, self.everywhere), donate_argnums=0
-        )
-        compiled = _Compiled(jax.jit(zeros, out_shardings=like_a_sum), overlap.Scan(add_part), {})
-        return self._compiled.setdefault((types, settings), compiled)
+            add_part = jax.jit(
+                partial(self._add_part), out_shardings=(shardings, self.everywhere), donate_argnums=0
+            )
+            self._compiled[types] = _Compiled(
+                jax.jit(zeros, out_shardings=shardings), overlap.Scan(add_part), {}
+            )
+        return self._compiled[types]
 
     def _add_part(
-        self, settings: Settings, total: _Sum, given: Given, part: Part
-    ) -> tuple[_Sum, Stats | None]:
+        self, total: list[jax.Array], given: Given, reading: rule.Reading, part: Part
+    ) -> tuple[list[jax.Array], Stats | None]:
         loss, options, call = self._call(given, part)
-        widest = total.sensitivity.dtype
-        clipped_sum = grad(loss, self.rule, **options | {"dtype": widest})
+        widest = max((real_dtype(x.dtype) for x in total), key=lambda dtype: dtype.itemsize)
+        options["dtype"] = widest
+        clipped_sum = grad(loss, reading.rule, **options)
         summed, stats = clipped_sum(call.params, *call.args, example_weights=call.example_weights)
-
-        leaves = [x + y.astype(x.dtype) for x, y in zip(total.leaves, jax.tree.leaves(summed), strict=True)]
-        sensitivity = jnp.asarray(
-            sensitivity_of(self.rule, summed, settings.noise_multiplier, "PrivateRun"), widest
-        )
-        return _Sum(leaves, jnp.maximum(total.sensitivity, sensitivity)), stats if self.with_stats else None
+        total = [x + y.astype(x.dtype) for x, y in zip(total, jax.tree.leaves(summed), strict=True)]
+        return total, stats if self.with_stats else None
 
     def _call(self, given: Given, part: Part) -> tuple[Callable[..., Any], dict[str, Any], Arguments]:
         """A loss, the options of `pergrad.grad` for it, and the arguments for one part."""
@@ -177,7 +186,7 @@ class Step:
 
 def _own_key(data: jax.Array, kind: Any, secrets: jax.Array) -> jax.Array:
     """A key's data, xor an example's secrets. Equal keys stay equal, and different ones different."""
-    own = secrets.reshape(-1, secrets.shape[-1])[0, : data.size]
+    own = secrets.reshape(-1, secrets.shape[-1])[0, : data.size]  # It may come as a batch of one.
     return jax.random.wrap_key_data(data ^ own.reshape(data.shape), impl=kind)
 
 

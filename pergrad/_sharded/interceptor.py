@@ -74,7 +74,7 @@ class Interceptor:
         """The region, and its operands."""
         types = list(map(partial(self.accepted, call.mesh), call.specs, call.operands))
         with meshes.leaving_stand_in(self.mesh):
-            jaxpr, constants = compat.open_jaxpr(call.trace(types, call.specs))
+            jaxpr, constants = compat.open_jaxpr(_with_reduced_results(call.trace(types, call.specs)))
         (eqn,) = jaxpr.eqns
         known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *call.operands), strict=True))
         arrays = [atom.val if isinstance(atom, Literal) else known[atom] for atom in eqn.invars]
@@ -113,6 +113,29 @@ def _without_reduced(call: ShardMapCall) -> ShardMapCall:
             specs[i] = sharding.without_reduced(spec)
             operands[i] = jax.reshard(operands[i], sharding.without_reduced(sharding.spec_of(operands[i])))
     return call._replace(specs=specs, operands=operands)
+
+
+def _with_reduced_results(closed: Any) -> Any:
+    """The jaxpr of a `shard_map`, which adds up its `unreduced` results itself."""
+    jaxpr, constants = compat.open_jaxpr(closed)
+    (eqn,) = jaxpr.eqns
+    specs = eqn.params["out_specs"]
+    if not any(spec.unreduced for spec in specs):
+        return closed
+
+    def body(*operands: Any) -> tuple[Any, ...]:
+        results = compat.evaluate(compat.open_jaxpr(eqn.params["jaxpr"])[0], [], operands)
+        axes = [tuple(sorted(spec.unreduced, key=str)) for spec in specs]
+        return tuple(lax.psum(x, over) if over else x for x, over in zip(results, axes, strict=True))
+
+    out_specs = tuple(jax.P(*getattr(spec, "partitions", spec)) for spec in specs)
+    mapped = Region(eqn, []).with_body(body, tuple(eqn.params["in_specs"]), out_specs)
+
+    def call(*arrays: Any) -> Any:
+        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arrays), strict=True))
+        return mapped(*(atom.val if isinstance(atom, Literal) else known[atom] for atom in eqn.invars))
+
+    return jax.make_jaxpr(call)(*closed.in_avals)
 
 
 def _can_be_dissolved(region: Region, arrays: Sequence[Any]) -> bool:

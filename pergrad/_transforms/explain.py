@@ -206,7 +206,9 @@ def _blame(plan: Plan, leaf: int, grads: LeafGrads, cost: costs.LeafCost) -> tup
 
 def _loops_over_examples(traced: Traced) -> list[str]:
     def place(step: Step) -> str:
-        return f"{step.primitive.name} at {user_line(step)}"
+        is_attention = any(compat.is_cudnn_attention(x.primitive) for x in opaque.with_all_inside(step))
+        name = "cuDNN attention" if is_attention else step.primitive.name
+        return f"{name} at {user_line(step)}"
 
     if traced.obstacle is not None:
         return [f"The whole loss runs in a loop over the examples, because of {place(traced.obstacle)}."]

@@ -1,5 +1,7 @@
 """Functions of a weight: adapters, penalties, masks and normalisation."""
 
+import gc
+import weakref
 from functools import partial
 
 import flax.linen as nn
@@ -372,3 +374,32 @@ def test_repeated_casts_of_narrow_floats_are_not_merged(dtype, left):
     )
     repeats.merge(program, set())
     assert len(program.steps) == left
+
+
+def test_a_mask_that_a_loss_closed_over_is_freed():
+    def traced_and_dropped():
+        mask = (normal(0, 64, 64) > 0).astype(jnp.float32)
+
+        def loss(w, x):
+            return jnp.sin(x @ (w * mask)).sum()
+
+        w, x = weight(1, 64, 64), normal(2, 8, 8, 64)
+        check(loss, w, x, expect="chunked")
+        return weakref.ref(mask)
+
+    mask = traced_and_dropped()
+    gc.collect()
+    assert mask() is None
+
+
+@pytest.mark.parametrize("width", [64, pytest.param(256, marks=pytest.mark.slow)])
+def test_a_kan_layer_holds_no_gradient_of_its_scales(width):
+    def loss(p, x):
+        splines = jnp.exp(-((x[..., None] - jnp.linspace(-1, 1, 8)) ** 2))
+        return jnp.sin(jnp.einsum("bik,iok->bo", splines, p["splines"] * p["scales"][..., None])).sum()
+
+    params = {"splines": weight(0, width, width, 8), "scales": normal(1, width, width)}
+    if width == 256:
+        held = reference.memory(pergrad.grad(loss, pergrad.clip(1.0)), params, jnp.zeros((256, width)))
+        assert held < 16 * 2**20
+    check(loss, params, normal(2, 4, width), expect={"scales": "chunked" if width == 256 else "direct"})

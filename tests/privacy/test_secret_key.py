@@ -125,6 +125,57 @@ def test_the_rarest_words_reach_eight_deviations_in_every_direction():
     np.testing.assert_allclose(stats.chi(2).sf(lengths), (radii + 0.5) / 2**48, rtol=1e-4)
 
 
+def test_the_commonest_words_still_give_noise():
+    below_one = np.array([0, 1, 2**10, 2**20, 2**23, 2**27])
+    words = 2**48 - 1 - below_one
+    high, low = (words >> 16).astype(np.uint32), (words << 16).astype(np.uint32)
+    lengths = np.hypot(*gaussian.box_muller(jnp.asarray(high), jnp.asarray(low), jnp.float32))
+    np.testing.assert_allclose(stats.chi(2).cdf(lengths), (below_one + 0.5) / 2**48, rtol=1e-4)
+    assert np.all(gaussian.box_muller(jnp.uint32(7), jnp.uint32(0), jnp.float32))
+
+
+@pytest.mark.parametrize(
+    "form", [list, tuple, str, lambda words: np.array(words), lambda x: np.uint32([x, x])]
+)
+def test_no_message_prints_a_key(form):
+    with pytest.raises(TypeError, match="np.uint32") as caught:
+        unit_noise(form(WORDS.tolist()))
+    state = unit_noise().init(jnp.zeros(2))
+    assert not any(str(word) in f"{caught.value} {state} {(state,)!r}" for word in WORDS)
+
+
+def test_a_key_that_is_compiled_in_warns():
+    w, state = jnp.zeros(2), unit_noise().init(jnp.zeros(2))
+    options = dict(quantile=0.5, rate=1.0, count_noise=1.0, expected_batch_size=1)
+    for function in (
+        unit_noise().init,
+        lambda w: unit_noise(WORDS).init(w),
+        lambda w: unit_noise().update(w, state),
+        lambda w: pergrad.adapt_bound(KEY, 1.0, w, **options),
+    ):
+        jax.eval_shape(function, w)
+        with pytest.warns(UserWarning, match="compiled in as a constant"):
+            jax.jit(function).lower(w)
+    for key in KEY, WORDS:
+        text = jax.jit(lambda *args, key=key: unit_noise(key).update(*args)).lower(w, state).as_text()
+        assert str(WORDS[3]) not in text and WORDS.tobytes().hex().upper() not in text
+
+
+def test_the_sum_cannot_set_the_scale_of_its_noise():
+    def noise(summed, sensitivity):
+        def rule(squared):
+            return 1.0
+
+        rule.sensitivity = sensitivity
+        tx = pergrad.add_dp_noise(rule, noise_multiplier=1.0, expected_batch_size=1, key=KEY)
+        return jax.jit(tx.update)(summed, tx.init(summed))[0] - summed
+
+    drawn = noise(jnp.full(4, 8.0), lambda w: w.size + abs(w).sum())
+    np.testing.assert_allclose(drawn, 4 * noise_for(jnp.zeros(4)), atol=1e-5)
+    with pytest.warns(UserWarning, match="sensitivity is 0, so no noise"):
+        noise(jnp.ones(4), jnp.linalg.norm)
+
+
 def test_every_type_leaf_and_step_gets_noise_of_its_own(x64):
     zeros = [jnp.zeros(20_000, dtype) for dtype in ("float32", "float32", "float64", "complex64")]
     tx = unit_noise()
@@ -227,5 +278,7 @@ def test_an_axis_of_awkward_length_is_not_drawn_whole():
 def test_shards_inside_shard_map_get_noise_of_their_own():
     mesh, specs = jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2), [jax.P("a"), jax.P("b"), jax.P()]
     zeros = [jnp.zeros((2, 8000)), jnp.zeros((2, 8000)), jnp.zeros((1, 8000))]
-    noise = jax.jit(jax.shard_map(noise_for, mesh=mesh, in_specs=(specs,), out_specs=specs))(zeros)
+    noise = jax.jit(jax.shard_map(noise_for, mesh=mesh, in_specs=(specs, jax.P()), out_specs=specs))(
+        zeros, KEY
+    )
     np.testing.assert_allclose(np.cov(np.concatenate(noise)), np.eye(5), atol=0.06)

@@ -1,6 +1,7 @@
 """ε, the count of steps, the stored state, and bad input."""
 
 import copy
+import decimal
 import json
 import math
 import pickle
@@ -121,11 +122,82 @@ def test_the_state_of_format_1_opens_and_is_written_the_same():
     assert run.get_state() == stored
 
 
-@pytest.mark.parametrize(("multiplier", "taken"), [(1.27, 0), (1.4, 0), (1.2901, 1)])
-def test_a_stored_multiplier_is_kept_only_if_it_is_close_in_budget_and_the_first(multiplier, taken):
+@pytest.mark.parametrize(("multiplier", "taken"), [(1.27, 0), (1.2901, 1)])
+def test_a_stored_multiplier_is_kept_only_if_it_is_in_budget_and_the_first(multiplier, taken):
     stored = json.loads(FORMAT_1.replace("1.2901", str(multiplier)))
     with pytest.raises(ValueError, match=f"noise_multiplier was {multiplier}"):
         after(taken, make_run(epsilon=3)).set_state(stored)
+
+
+def large_run(records, **settings):
+    return make_run(data=np.broadcast_to(np.int32(0), records), **settings)
+
+
+@pytest.mark.parametrize(
+    ("records", "steps", "delta", "target", "best"),
+    [(60_000, 14_000, 1e-5, 0.01, 123), (10**6, 200_000, 1e-6, 0.1, 4.22)],
+)
+def test_a_small_epsilon_gets_no_needless_noise(records, steps, delta, target, best):
+    run = large_run(records, batch_size=256, steps=steps, delta=delta, epsilon=target)
+    assert best <= run.noise_multiplier < 1.03 * best
+    assert (
+        pld(256 / records, run.noise_multiplier, steps, delta, 2e-6) <= after(steps, run).epsilon() <= target
+    )
+
+
+def test_a_million_steps_beat_the_rdp_accountant():
+    run = after(10**6, large_run(10**7, batch_size=256, steps=10**6, delta=1e-8, noise_multiplier=5))
+    step = dp_accounting.PoissonSampledDpEvent(2.56e-5, dp_accounting.GaussianDpEvent(5))
+    assert 0.02 < run.epsilon() < dp_accounting.rdp.RdpAccountant().compose(step, 10**6).get_epsilon(1e-8)
+
+
+TINY_RATE = dict(batch_size=1000, steps=10**4, delta=1e-12, epsilon=0.01)
+
+
+def test_rounding_gives_no_epsilon_of_zero():
+    """The divergence is recomputed here with 60 digits."""
+    run = after(10**4, large_run(10**10, **TINY_RATE))
+    order = int(re.search(r"order (\d+)", " ".join(run.statement().split()))[1])
+    with decimal.localcontext(prec=60):
+        q, variance = decimal.Decimal("1e-7"), decimal.Decimal(run.noise_multiplier) ** 2
+        weights = (math.comb(order, i) * q**i * (1 - q) ** (order - i) for i in range(order + 1))
+        moment = sum(weight * ((i * i - i) / (2 * variance)).exp() for i, weight in enumerate(weights))
+        divergence = float(10**4 * moment.ln() / (order - 1))
+    exact = divergence + math.log1p(-1 / order) - math.log(1e-12 * order) / (order - 1)
+    assert 0.0098 < exact <= run.epsilon() <= 0.01
+
+
+def test_a_state_keeps_the_noise_that_an_earlier_accountant_gave_it():
+    run = large_run(60_000, batch_size=256, steps=14_000, epsilon=0.01)
+    settings = run.get_state()["settings"] | {"noise_multiplier": 284.0}
+    run.set_state({"version": 1, "steps_taken": 7, "settings": settings})
+    assert (run.noise_multiplier, run.steps_taken) == (284, 7)
+
+    run = large_run(10**10, **TINY_RATE)
+    settings = run.get_state()["settings"] | {"noise_multiplier": 4.0}
+    with pytest.warns(UserWarning, match="keeps its stored noise_multiplier of 4.0, but that gives ε = 0.03"):
+        run.set_state({"version": 1, "steps_taken": 7, "settings": settings})
+    assert run.noise_multiplier == 4
+
+
+@pytest.mark.parametrize("others", [3, 5])
+def test_the_steps_of_two_runs_both_count(others):
+    run, states = make_run(noise_multiplier=1.0), []
+    for _ in range(2):
+        states.append(run.get_state())
+        run.grad(W), run.grad(W)
+    for state in states:
+        run.set_state(state)
+    assert run.steps_taken == 4
+    foreign = after(others, make_run(noise_multiplier=1.0)).get_state()
+    with pytest.warns(UserWarning, match=f"{4 + others} are now counted"):
+        run.set_state(foreign)
+    run.set_state(foreign)
+    assert run.epsilon() == pytest.approx(pld(0.25, 1.0, 4 + others, 1e-5), rel=1e-6)
+    # Older releases refuse version 2, where they would take so many steps for a broken state.
+    resumed, stored = make_run(noise_multiplier=1.0), json.loads(json.dumps(run.get_state()))
+    resumed.set_state(stored)
+    assert (stored["version"], resumed.steps_taken) == (2, 4 + others)
 
 
 def test_a_key_gives_the_same_run_in_every_release():
@@ -142,7 +214,7 @@ def test_a_key_gives_the_same_run_in_every_release():
         (lambda: make_run(data=np.arange(41)).get_state(), "records was 41"),
         (lambda: make_run(delta=1e-6).get_state(), "delta was"),
         (lambda: json.loads(FORMAT_1), "noise_multiplier was 1.2901.*epsilon was 3.0"),
-        (lambda: {"version": 2}, "version 2.*Upgrade"),
+        (lambda: {"version": 3}, "version 3.*Upgrade"),
         (lambda: FORMAT_1, "json.loads"),
         (lambda: {"version": 1, "settings": {}}, "settings lack"),
         *[

@@ -104,6 +104,16 @@ def test_the_release_takes_the_memory_of_the_sum(dtype, is_reused):
     assert mean.dtype == dtype and total[0].is_deleted() == is_reused
 
 
+def test_the_gradient_has_the_type_of_the_parameters():
+    w = jnp.zeros(40)
+    assert jax.typeof(make_run(noise_multiplier=1.0).grad(w)) == jax.typeof(w)
+
+
+def test_a_loss_may_read_a_reference():
+    scale = jax.new_ref(jnp.full((), 0.5))
+    assert counts(make_run(lambda w, ids: counting_loss(w, ids) * scale[...], part_size=4)).sum() == 5
+
+
 def test_the_draws_of_the_loss_do_not_depend_on_the_size_of_a_part():
     def loss(w, ids, key):
         return counting_loss(w, ids) * jax.random.uniform(key)

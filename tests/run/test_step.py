@@ -95,10 +95,48 @@ def test_the_noise_follows_a_bound_that_was_changed_in_place():
     bounds, params = {"w": 1.0}, {"w": jnp.zeros(2000)}
     rule, data = pergrad.clip_per_layer(bounds), np.full(1, 1e4)
     run = make_run(lambda p, x, s: s * p["w"][0] * x.sum(), data, rule, batch_size=1, noise_multiplier=0.01)
-    for bounds["w"], static in (1.0, 1.0), (100.0, 1.0), (100.0, 0.9):
-        mean = run.grad(params, static)["w"]
-        assert mean[1:].std() / mean[0] == pytest.approx(0.01, rel=0.1)
-    assert mean[0] > 90
+    for bounds["w"] in 1.0, 100.0:
+        mean = run.grad(params, 1.0)["w"]
+        assert (mean[0], 100 * mean[1:].std()) == pytest.approx((bounds["w"],) * 2, rel=0.1)
+
+
+@pytest.mark.parametrize("is_rescaled", [False, True])
+def test_a_users_rule_is_read_at_every_step(is_rescaled):
+    class Rule:
+        def __call__(self, squared):
+            return jnp.minimum(1, self.bound / jnp.sqrt(squared)) / (self.bound if is_rescaled else 1)
+
+        def sensitivity(self, params):
+            return 1 if is_rescaled else self.bound
+
+    rule, traces = Rule(), []
+    run = make_run(
+        lambda w, x: traces.append(1) or w[0] * x.sum(),
+        np.full(1, 4.0),
+        rule,
+        batch_size=1,
+        noise_multiplier=0.01,
+    )
+    for rule.bound, expected in (2.0, 2), (8.0, 4), (8.0, 4):
+        before, mean = len(traces), run.grad(jnp.zeros(2000))
+        assert mean[0] == pytest.approx(expected / (rule.bound if is_rescaled else 1), rel=0.1)
+        assert 100 * mean[1:].std() == pytest.approx(rule.sensitivity(None), rel=0.1)
+    assert len(traces) == before
+
+
+def test_it_runs_under_jaxs_guards():
+    def noisy(w, x, first, second):
+        return (w * x * jax.random.normal(first) * jax.random.normal(second)).sum()
+
+    with jax.debug_key_reuse(True):
+        w, keys = jnp.ones(8), jax.random.split(jax.random.key(0))
+        run, keys = (
+            make_run(noisy, X, pergrad.clip_per_layer(1.0), noise_multiplier=1.0, part_size=4),
+            list(keys),
+        )
+        with jax.transfer_guard("disallow"):
+            means = [run.grad(w, *keys) for _ in range(2)]
+    assert np.isfinite(means).all() and run.steps_taken == 2
 
 
 @pytest.mark.slow

@@ -274,3 +274,21 @@ def test_without_the_private_names_only_such_a_loss_fails(monkeypatch):
     mapped = jax.shard_map(attend, mesh=make_mesh("auto", (4, 1)), in_specs=P("data"), out_specs=P("data"))
     with pytest.raises(ValueError, match="splits the batch is not supported on JAX"):
         pergrad.grad_norms(partial(network, mapped))(PARAMS, np.asarray(X))
+
+
+def test_an_unreduced_result():
+    def loss(w, x):
+        def partial_product(x, w):
+            return jax.lax.pcast(x @ w, "model", to="unreduced")
+
+        specs = dict(
+            in_specs=(jax.P("data", "model"), jax.P("model")), out_specs=jax.P("data", unreduced={"model"})
+        )
+        return jnp.sin(jax.reshard(jax.shard_map(partial_product, **specs)(x, w), jax.P("data"))).sum()
+
+    w, x = weight(0, 8, 6), normal(1, 4, 8)
+    truth = reference.example_grads(lambda w, x: jnp.sin(x @ w), w, x)
+    with jax.set_mesh(make_mesh("explicit")):
+        placed = jax.device_put((w, x), (jax.P("model"), jax.P("data", "model")))
+        summed, stats = jax.jit(pergrad.grad(loss, pergrad.clip(1.0)))(*placed)
+    reference.assert_close((summed, stats.norm), (reference.clipped(truth, 1.0), reference.norms(truth)))

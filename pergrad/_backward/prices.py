@@ -16,7 +16,7 @@ from jax.extend.core import primitives
 from pergrad._backward.blocks import PlannedBlock, WeightPlan, formed_plan
 from pergrad._core.numerics import wide_dtype
 from pergrad._core.uses import Conv, Gather
-from pergrad._devices import arithmetic
+from pergrad._devices import profile
 from pergrad._factors import methods
 from pergrad._factors.methods import Goal
 from pergrad._tracing.loss import Traced
@@ -130,7 +130,7 @@ def _of_block(planned: PlannedBlock, holds_layers: bool) -> Price:
 
 def _by_backpropagation(weight: WeightPlan) -> Price:
     """Each further use, as in each step of a loop, reads and writes the whole gradient again."""
-    size, outer, device = _gradient_bytes(weight), len(weight.weight.loops), arithmetic.full()
+    size, outer, device = _gradient_bytes(weight), len(weight.weight.loops), profile.current()
     products = passes = passing = 0
     for site, number in weight.site_uses:
         use = site.use(site.pieces[number])
@@ -141,10 +141,10 @@ def _by_backpropagation(weight: WeightPlan) -> Price:
         if isinstance(use.op, Conv):  # XLA fills the gaps between the examples' kernels.
             passing = max(passing, size * use.op.feature_group_count * _TYPICAL_BATCH)
     if passes > 1:
-        products = max(products, 2 * passes * size * device.products_per_byte)
+        products = max(products, 2 * passes * size * device.rates.full)
         passing = max(passing, size)
     # An accelerator adds a product to the gradient in place, and fills no gaps between kernels.
-    return Price(products, size if weight.blocks else 0, 0, passing if device.on_cpu else 0)
+    return Price(products, size if weight.blocks else 0, 0, passing if device.fills_groups else 0)
 
 
 def _gradient_bytes(weight: WeightPlan) -> int:

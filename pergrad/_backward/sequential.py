@@ -8,7 +8,7 @@ from jax.custom_batching import sequential_vmap
 from pergrad._backward.attention import masked_attention
 from pergrad._core import compat
 from pergrad._core.operands import ByPlace, forward, pull_back, with_own_passes
-from pergrad._devices import platform
+from pergrad._devices import profile
 from pergrad._tracing import batching, experts, obstacles
 from pergrad._tracing.loss import Traced
 from pergrad._tracing.program import Step
@@ -18,7 +18,8 @@ def evaluator_of(step: Step, traced: Traced) -> Callable[[Step, Sequence[Any]], 
     """For a step that JAX's own rule for `vmap` cannot take. Two kinds can be batched in another way."""
     if batching.is_masked_attention(step, traced.dependence.moving):
         return masked_attention
-    if platform.is_cpu() and compat.is_ragged_dot(step.primitive) and experts.ragged(step, 1):
+    is_ragged = compat.is_ragged_dot(step.primitive) and experts.ragged(step, 1) is not None
+    if is_ragged and not profile.current().has_ragged_products:
         return experts.ragged_as_dense
     return one_at_a_time
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._core import numerics
-from pergrad._devices import platform
+from pergrad._core import compat, numerics
+from pergrad._devices import platform, profile
 
 
 class Arithmetic(NamedTuple):
@@ -34,7 +34,11 @@ class Arithmetic(NamedTuple):
     three_passes: bool = False
 
     @property
-    def on_cpu(self) -> bool:
+    def device(self) -> profile.Device:
+        return profile.of(self.platform)
+
+    @property
+    def _on_cpu(self) -> bool:
         return self.platform == "cpu"
 
     @property
@@ -45,19 +49,18 @@ class Arithmetic(NamedTuple):
     @property
     def longest_sum(self) -> int:
         """A product's error grows with its length, so a longer one is cut into parts of half this."""
-        return 2048 if self.on_cpu or self.bits is None else 8192
+        return 2048 if self._on_cpu or self.bits is None else 8192
 
     @property
     def products_per_byte(self) -> int:
-        """The multiplications that a device does while it moves one byte. An accelerator's are an H100's."""
-        if self.on_cpu:
-            return 4
-        return 10 if self.bits is None else 74 if self.half is None else 148
+        """The multiplications that a device does while it moves one byte."""
+        rates = self.device.rates
+        return rates.full if self.bits is None else rates.tf32 if self.half is None else rates.half
 
     def unrounded(self) -> "Arithmetic":
         """For results that may cancel: float32, by three passes where the layer is coarser."""
         return Arithmetic(
-            self.platform, three_passes=self.three_passes or bool(self.bits and not self.on_cpu)
+            self.platform, three_passes=self.three_passes or bool(self.bits and not self._on_cpu)
         )
 
     def precision(self, dtype: Any) -> lax.Precision:
@@ -70,6 +73,11 @@ class Arithmetic(NamedTuple):
     def operand(self, x: jax.Array) -> jax.Array:
         """A factor in the type that is multiplied. The hardware may round it further."""
         return numerics.widen(x) if self.half is None else self.round_factor(x)
+
+    def formed_operand(self, x: jax.Array) -> jax.Array:
+        """`operand`, for a product that is batched over the examples."""
+        operand = self.operand(x)
+        return numerics.widen(operand) if self._on_cpu and not compat.TRANSPOSES_BFLOAT16 else operand
 
     def round_factor(self, x: jax.Array) -> jax.Array:
         """A factor that the hardware will not round."""
@@ -129,7 +137,7 @@ class Arithmetic(NamedTuple):
             each = [one_part(x[..., i : i + width], y[..., i : i + width]) for i in range(0, n, width)]
             return numerics.add_arrays(each)
         x, y = in_parts(x), in_parts(y)
-        if self.on_cpu:  # With a second batch axis, XLA would copy both operands whole for a slower routine.
+        if self._on_cpu:  # With a second batch axis, XLA would copy both operands whole for a slower routine.
 
             def part_number(k: jax.Array) -> jax.Array:
                 return one_part(*(lax.dynamic_index_in_dim(z, k, z.ndim - 2, False) for z in (x, y)))
@@ -156,7 +164,7 @@ class Arithmetic(NamedTuple):
     def norm(self, x: jax.Array, axes: Sequence[int] | None = None) -> jax.Array:
         """The norm over `axes`, or over all but the first."""
         axes = tuple(range(1, x.ndim) if axes is None else axes)
-        return numerics.norm(x, axes) if self.on_cpu else numerics.norm_in_one_read(x, axes)
+        return numerics.norm(x, axes) if self._on_cpu else numerics.norm_in_one_read(x, axes)
 
     def stored(self, x: jax.Array) -> jax.Array:
         """On a CPU, keep `x` as an array of its own.
@@ -164,7 +172,7 @@ class Arithmetic(NamedTuple):
         XLA otherwise fuses its computation into the transpose that a product needs, which there is ten
         times slower than transposing alone.
         """
-        return lax.optimization_barrier(x) if self.on_cpu else x
+        return lax.optimization_barrier(x) if self._on_cpu else x
 
 
 def settled(x: jax.Array) -> jax.Array:

@@ -16,8 +16,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from pergrad._core.numerics import wide_dtype
-from pergrad._devices import platform, sharding
-from pergrad._devices.patches import Window, is_depthwise
+from pergrad._devices import platform, profile, sharding
+from pergrad._devices.patches import Window, way_to_form
 
 
 def isolated(bilinear: Callable[..., jax.Array], a: jax.Array, b: jax.Array) -> jax.Array:
@@ -67,9 +67,9 @@ def kernel_gradient(like: Any, params: dict[str, Any], image: jax.Array, cotange
 def _own_kernel_gradient(like: Any, params: dict[str, Any], image: jax.Array, cotangent: jax.Array) -> Any:
     """`kernel_gradient`, for one example under `vmap`. On a GPU it is a product with the patches."""
     numbers, groups = params["dimension_numbers"], params["feature_group_count"]
-    depthwise = is_depthwise(groups, image.shape[numbers.lhs_spec[1]])
+    way = way_to_form(profile.current(), groups, image.shape[numbers.lhs_spec[1]])
     is_plain = params["batch_group_count"] == 1 and image.size > 0 and cotangent.size > 0
-    if platform.current() != "gpu" or depthwise or not is_plain:
+    if platform.current() != "gpu" or way != "patches" or not is_plain:
         return isolated(partial(kernel_gradient, like, params), image, cotangent)
 
     shape = [like.shape[axis] for axis in numbers.rhs_spec[2:]]
@@ -95,7 +95,7 @@ def _own_kernel_gradient(like: Any, params: dict[str, Any], image: jax.Array, co
     def gradient(image: jax.Array, cotangent: jax.Array) -> jax.Array:
         image = jnp.moveaxis(jnp.transpose(image, numbers.lhs_spec), 1, -1)
         cotangent = jnp.moveaxis(jnp.transpose(cotangent, numbers.out_spec), 1, -1)
-        kernel = lax.collapse(window.sum_over_bands(product, image, cotangent, on_cpu=False), 0, 2)
+        kernel = lax.collapse(window.sum_over_bands(product, image, cotangent, profile.current()), 0, 2)
         return jnp.moveaxis(kernel, range(n + 2), numbers.rhs_spec).astype(like.dtype)
 
     return sharding.automatic(gradient, like.sharding.spec)(image, cotangent)

@@ -13,12 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-_ON_A_CPU = 2**21
-"""The elements of patches that a CPU forms at a time."""
-_FEWEST, _MOST = 2**20, 2**28
-"""The limits of that number on an accelerator."""
+from pergrad._devices.profile import Device
+
 _TIMES_THE_FACTORS = 5
-"""Within them it is this multiple of the image and the cotangent together, so a 3×3 layer is one band."""
+"""A band's patches are this multiple of the image and the cotangent together, so a 3×3 layer is one band."""
 
 
 class Window(NamedTuple):
@@ -51,13 +49,12 @@ class Window(NamedTuple):
         product: Callable[[jax.Array, jax.Array], jax.Array],
         image: jax.Array,
         cotangent: jax.Array,
-        on_cpu: bool,
+        device: Device,
     ) -> jax.Array:
         """`product(patches, cotangent)`, which sums over the output's pixels."""
         padded, first = self.padded(image), self._first_axis(image)
         elements = prod(cotangent.shape[:-1]) * prod(self.shape) * image.shape[-1]
-        most = min(max(_TIMES_THE_FACTORS * (image.size + cotangent.size), _FEWEST), _MOST)
-        most = _ON_A_CPU if on_cpu else most
+        most = int(np.clip(_TIMES_THE_FACTORS * (image.size + cotangent.size), *device.patch_elements))
         if elements <= most or not self.shape:
             return product(self.patches(padded, cotangent), cotangent)
 
@@ -83,6 +80,6 @@ class Window(NamedTuple):
         return image.ndim - 1 - len(self.shape)
 
 
-def is_depthwise(groups: int, channels: int) -> bool:
-    """cuDNN is fast at these even with a group for each example. At any other it runs a kernel for each."""
-    return groups > 1 and groups == channels
+def way_to_form(device: Device, groups: int, channels: int) -> str:
+    """How each example's gradient is best formed, for an image with so many channels."""
+    return device.depthwise_gradients if 1 < groups == channels else device.kernel_gradients

@@ -47,7 +47,7 @@ def each_block(
 
 def _is_small(block: Block, leaves: Sequence[jax.Array]) -> bool:
     """An accelerator would wait at each step of the loop, and a mesh would move what is stacked."""
-    if not block.arithmetic.on_cpu or block.method == "derived" or block.layout.size > _SMALL:
+    if block.arithmetic.device.waits_at_branches or block.method == "derived" or block.layout.size > _SMALL:
         return False
     return all(prod(x.shape[1:]) <= _SMALL for x in leaves) and sharding.no_mesh(*leaves)
 

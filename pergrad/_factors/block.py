@@ -80,8 +80,9 @@ def terms_of(block: Block, factors: Sequence[Factors]) -> Terms:
             products.append(product.from_factors(placed, op, activation, cotangent))
         elif isinstance(op, Conv):
             term = convolution.from_factors(placed, op, activation, cotangent)
-            # Patches that do not overlap are no larger than the image, and suit an accelerator better.
-            as_patches = not block.arithmetic.on_cpu and convolution.overlap(op) <= 1
+            # Patches that do not overlap are no larger than the image. A CPU would copy them for each
+            # product.
+            as_patches = not block.arithmetic.device.transposes_operands and convolution.overlap(op) <= 1
             (products if as_patches else others).append(term)
         else:
             lookups.append((placed, activation, cotangent))

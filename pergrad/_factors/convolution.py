@@ -23,7 +23,7 @@ from pergrad._core.numerics import all_zero, widen
 from pergrad._core.uses import Conv, Matmul, Use
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._devices.convolve import isolated, kernel_gradient
-from pergrad._devices.patches import Window, is_depthwise
+from pergrad._devices.patches import Window, way_to_form
 from pergrad._factors import gram, product
 from pergrad._factors.boxes import Box, PlacedUse, to_dims, trim
 from pergrad._factors.coefficients import Coefficients
@@ -53,14 +53,14 @@ class Convolution(SumOfProducts):
         return self.placed.box
 
     def gradients(self, arithmetic: Arithmetic) -> jax.Array:
-        depthwise = is_depthwise(self.op.feature_group_count, self.image.shape[-1])
-        if arithmetic.on_cpu or not (depthwise or arithmetic.platform == "tpu"):
+        way = way_to_form(arithmetic.device, self.op.feature_group_count, self.image.shape[-1])
+        if way == "patches":
             return self._gradients_from_patches(arithmetic)
 
         def one_example(method: KernelGradient, image: jax.Array, cotangent: jax.Array) -> jax.Array:
             return self._backward_pass(partial(method, arithmetic), image[None], cotangent[None])
 
-        if arithmetic.platform == "tpu":
+        if way == "places":
             image, cotangent = map(arithmetic.operand, (self._window.padded(self.image), self.cotangent))
             return jax.vmap(partial(one_example, self._by_place_in_window))(image, cotangent)
         # One example's gradient is rounded to bfloat16 as jax.grad rounds it. float16 could overflow.
@@ -139,7 +139,7 @@ class Convolution(SumOfProducts):
         def of_band(patches: jax.Array, cotangent: jax.Array) -> jax.Array:
             return self._product(patches, cotangent).gradients(arithmetic)
 
-        return self._window.sum_over_bands(of_band, self.image, self.cotangent, arithmetic.on_cpu)
+        return self._window.sum_over_bands(of_band, self.image, self.cotangent, arithmetic.device)
 
     def _backward_pass(self, backward: KernelGradient, image: jax.Array, cotangent: jax.Array) -> jax.Array:
         """The kernel's gradient summed over the examples, in the shape of the box."""

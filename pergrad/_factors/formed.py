@@ -30,7 +30,7 @@ class Formed(Term):
         return widen(self.values)
 
     def weighted_sum(self, coefficients: Coefficients) -> jax.Array:
-        slow_on_this_cpu = coefficients.arithmetic.on_cpu and not compat.SUMS_ROWS_FAST
+        slow_on_this_cpu = coefficients.arithmetic.platform == "cpu" and not compat.SUMS_ROWS_FAST
         if self.values.ndim > 2 and slow_on_this_cpu and sharding.one_device(self.values):
             return self._sum_in_a_loop(coefficients)
         return coefficients.scale(self.values).sum(0)

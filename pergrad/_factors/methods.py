@@ -17,7 +17,6 @@ from pergrad._factors.lookup import Table
 from pergrad._factors.product import Spans
 
 Method = Literal["outer", "gram", "embedding", "direct", "derived", "sliced"]
-_SMALL_BYTES = 2**16
 
 
 class Goal(NamedTuple):
@@ -184,12 +183,12 @@ def _choose(sizes: Sizes, chosen: Arithmetic, goal: Goal, stacked: bool) -> Meth
             return "embedding"
     elif sizes.positions == 1 and not any(spans.has_batch_dims for spans in sizes.rows):
         return "outer"
-    if chosen.on_cpu:
+    if (kernel := chosen.device.kernel) is None:
         # A formed gradient serves the sum too. A few rows make too thin a product to gain by that.
         share = 2 / 3 if goal.sums and sizes.positions >= 16 else 1
         gram_is_cheaper = gram_cost(sizes) < share * forming_cost(sizes)
     else:
-        gram_is_cheaper = _gram_suits_an_accelerator(sizes, chosen, goal, stacked)
+        gram_is_cheaper = _gram_suits_an_accelerator(sizes, chosen, goal, stacked, kernel)
     return "gram" if gram_is_cheaper else "direct"
 
 
@@ -234,7 +233,9 @@ def gram_elements(sizes: Sizes) -> int:
     return elements
 
 
-def _gram_suits_an_accelerator(sizes: Sizes, chosen: Arithmetic, goal: Goal, stacked: bool) -> bool:
+def _gram_suits_an_accelerator(
+    sizes: Sizes, chosen: Arithmetic, goal: Goal, stacked: bool, kernel: int
+) -> bool:
     """A kernel takes the longer of its products and its memory traffic. Both are counted in products."""
     pairing, forming, byte = gram_cost(sizes), forming_cost(sizes), chosen.products_per_byte
     of_factors = sum(t * (x.box.size(x.left) + x.box.size(x.right)) for x, t in sizes.rows.items())
@@ -256,6 +257,6 @@ def _gram_suits_an_accelerator(sizes: Sizes, chosen: Arithmetic, goal: Goal, sta
     if goal.sums:
         by_gram += forming + read_factors
         by_forming += move_gradient * (3 if stacked else 1)
-    if max(by_gram, by_forming) < byte * _SMALL_BYTES:  # Either takes a launch, so what is held decides.
+    if max(by_gram, by_forming) < byte * kernel:  # Either takes a launch, so what is held decides.
         return pairing < forming
     return by_gram < by_forming

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._core import compat
 from pergrad._core.numerics import all_zero, common_dtype, wide_dtype, widen
 from pergrad._core.uses import Labels, Matmul
 from pergrad._devices.arithmetic import Arithmetic
@@ -61,9 +60,7 @@ class Product(SumOfProducts):
         return self.spans.box
 
     def gradients(self, arithmetic: Arithmetic) -> jax.Array:
-        left, right = arithmetic.operand(self.left), arithmetic.operand(self.right)
-        if arithmetic.on_cpu and not compat.TRANSPOSES_BFLOAT16:
-            left, right = (x.astype(wide_dtype(x.dtype)) for x in (left, right))
+        left, right = arithmetic.formed_operand(self.left), arithmetic.formed_operand(self.right)
         formed = _sum_rows(left, right, self.spans, [EXAMPLE], arithmetic)
         return formed.reshape(len(self.left), *self.box.shape)
 
@@ -148,7 +145,9 @@ def _sum_rows(x: jax.Array, y: jax.Array, spans: Spans, kept: list[int], arithme
 
     def moved(first: jax.Array, labels: list[int]) -> int:
         is_transposed = result_labels(labels) != wanted
-        return first.size * arithmetic.on_cpu + is_transposed * prod(map(sizes.__getitem__, wanted))
+        return first.size * arithmetic.device.transposes_operands + is_transposed * prod(
+            map(sizes.__getitem__, wanted)
+        )
 
     if moved(y, right + left) < moved(x, left + right):
         x, y, left, right = y, x, right, left

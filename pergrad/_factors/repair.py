@@ -30,7 +30,7 @@ def sharing_a_branch(blocks: Sequence[Block], grads: Sequence[BlockGrads]) -> li
     """
     groups: dict[Any, list[int]] = {}
     for i, (block, x) in enumerate(zip(blocks, grads, strict=True)):
-        alone = block.arithmetic.on_cpu or not x.has_special_cases
+        alone = not (block.arithmetic.device.waits_at_branches and x.has_special_cases)
         groups.setdefault(i if alone else sharding.varying_axes(x.norm), []).append(i)
     return list(groups.values())
 

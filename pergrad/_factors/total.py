@@ -55,7 +55,7 @@ def _quick_or_careful(
     arithmetic = blocks[0].arithmetic
     coefficients = list(map(arithmetic.stored, coefficients))
     careful = partial(_each_layer, _careful_sum, blocks, grads, coefficients)
-    if arithmetic.on_cpu or not grads[0].has_special_cases:  # A CPU gains nothing from the quick sum.
+    if not (arithmetic.device.waits_at_branches and grads[0].has_special_cases):  # A CPU gains nothing.
         return careful()
     quick = partial(_each_layer, _quick_sum, blocks, grads, coefficients)
     return lax.cond(repair.any_of(list(map(_needs_care, grads, coefficients))), careful, quick)

@@ -19,15 +19,13 @@ import numpy as np
 from jax import lax
 
 from pergrad._core.layout import Shape
-from pergrad._devices import platform, sharding
+from pergrad._devices import profile, sharding
 from pergrad._privacy import chacha
 from pergrad._privacy.chacha import BLOCK_WORDS
 from pergrad._privacy.keys import Purpose
 
 _SMALL = 2**10
 """A leaf of at most this many blocks is drawn whole on every device."""
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 384, 2**20
-"""The blocks that are made at once: few enough for a CPU's cache, or enough to fill an accelerator."""
 _NEARLY_ONE = np.uint32(2**32 - 2**12)
 """From this word on, `log(u)` is `u - 1` to the precision of float32."""
 _MOST_KERNELS, _WORTH_A_KERNEL = 8, 2**16
@@ -61,8 +59,8 @@ def like(key: jax.Array, leaves: Sequence[jax.Array]) -> list[jax.Array]:
     Otherwise a large leaf gets its own, which the compiler shards like the leaf.
     """
     dtype = jnp.float64 if any(x.dtype == jnp.float64 for x in leaves) else jnp.float32
-    chunk = _CPU_CHUNK if platform.is_cpu() else _ACCELERATOR_CHUNK
-    cipher = _Cipher(dtype, chunk, one_kernel=platform.current() == "gpu")
+    device = profile.current()
+    cipher = _Cipher(dtype, device.noise_chunk, device.fuses_the_cipher)
     mesh, blocks = sharding.any_mesh(leaves), sum(_layout(x.shape).size for x in leaves)
     is_explicit = not mesh.empty and not mesh.auto_axes and not mesh.manual_axes
     words = jax.random.key_data(key)

@@ -12,18 +12,15 @@ import numpy as np
 from jax.extend.core import primitives
 
 from pergrad._backward.plan import Plan
-from pergrad._devices import arithmetic, platform
+from pergrad._devices import profile
 from pergrad._tracing.flow import Node
 from pergrad._tracing.program import Body
 
-_CPU_CALL, _ACCELERATOR_CALL = 3e6, 1e9
-"""The bytes that a device could move in the 0.3 ms or so that the host spends on a part."""
 _PASSES_OVER_PARAMS = 6
 """Each part reads the parameters twice, writes its sum, and adds that to the total."""
 _MEMORY_IF_UNKNOWN = 2**34
-_MICROBATCHED_ROWS = 256
-_CPU_ROWS, _CPU_BYTES = 256, 2**26
-"""A CPU loses its cache on more rows than this, unless they hold less than these bytes."""
+_USUAL_ROWS = 256
+"""So many rows are allowed beyond a cache, or with microbatches."""
 
 
 class Cost(NamedTuple):
@@ -42,7 +39,7 @@ class Cost(NamedTuple):
 
 def cost_of(plan: Plan, microbatch_size: int | None) -> Cost:
     """The estimate of memory is high, since it counts arrays that XLA fuses away."""
-    traced = plan.traced
+    traced, device = plan.traced, profile.current()
     activations = sum(_activation_bytes(traced.program, traced.dependence.on_example))
     factors = sum(price.held + price.stacked for price in plan.prices)
     passing = max(price.passing for price in plan.prices)
@@ -50,16 +47,15 @@ def cost_of(plan: Plan, microbatch_size: int | None) -> Cost:
     held = max(records + activations + factors + passing, 1)
     # The forward and the backward pass each multiply about as much as the sum does.
     products = 3 * sum(price.products for price in plan.prices)
-    of_example = held + products / arithmetic.of_layers([(np.float32, None)]).products_per_byte
+    of_example = held + products / device.rates.tf32
 
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _MEMORY_IF_UNKNOWN)
     most_rows = memory // 2 // held  # The other half is for the parameters, their sum and the optimiser.
     if microbatch_size is not None:  # Only so many are held at once, and the others wait as records.
-        most_rows = max(most_rows, min(_MICROBATCHED_ROWS, memory // 8 // max(records, 1)))
-    if platform.is_cpu():
-        most_rows = min(most_rows, max(_CPU_ROWS, _CPU_BYTES // held))
-    call = _CPU_CALL if platform.is_cpu() else _ACCELERATOR_CALL
-    of_part = call + _PASSES_OVER_PARAMS * sum(leaf.bytes for leaf in traced.leaves)
+        most_rows = max(most_rows, min(_USUAL_ROWS, memory // 8 // max(records, 1)))
+    if device.cache is not None:
+        most_rows = min(most_rows, max(_USUAL_ROWS, device.cache // held))
+    of_part = device.call + _PASSES_OVER_PARAMS * sum(leaf.bytes for leaf in traced.leaves)
     return Cost(of_part, of_example, max(most_rows, 1))
 
 

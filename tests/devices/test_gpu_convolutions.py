@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import pergrad
-from pergrad._devices import patches
+from pergrad._devices import profile
 from tests import hardware, reference
 from tests.reference import check, normal, weight
 
@@ -58,7 +58,7 @@ def test_only_a_depthwise_kernel_has_a_group_for_each_example(kind, weights):
 @pytest.mark.parametrize("weights", ["tapped", "by backpropagation"])
 @pytest.mark.parametrize("kind", ["strided and dilated", "transposed", "3d"])
 def test_in_bands_a_nan_stays_in_its_example(kind, weights, monkeypatch):
-    monkeypatch.setattr(patches, "_MOST", 1500)
+    monkeypatch.setattr(profile, "GPU", profile.GPU._replace(patch_elements=(1500, 1500)))
     jax.clear_caches()
     loss, w, x = model(kind, weights)
     with hardware.tracing_for("gpu"):

@@ -14,6 +14,7 @@ from jax.sharding import AxisType
 from scipy import stats
 
 import pergrad
+from pergrad._devices import profile
 from pergrad._privacy import chacha, gaussian, keys
 from tests import hardware
 
@@ -259,7 +260,7 @@ def test_a_gpus_cipher_gives_the_same_noise(kind, monkeypatch):
     else:
         mesh = jax.make_mesh((2, 2), ("a", "b"), (kind,) * 2)
         placed = jax.device_put(zeros, {x: jax.NamedSharding(mesh, specs.get(x, jax.P())) for x in zeros})
-    monkeypatch.setattr(gaussian, "_ACCELERATOR_CHUNK", 500)
+    monkeypatch.setattr(profile, "GPU", profile.GPU._replace(noise_chunk=500))
     with hardware.tracing_for("gpu"):
         lowered = jax.jit(lambda *args: noise_for(*args)).lower(placed, KEY)
     assert 320 <= lowered.as_text().count("stablehlo.xor") < 640  # The rounds are written out, once.

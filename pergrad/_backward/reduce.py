@@ -28,6 +28,13 @@ def to_norms(blocks: Mapping[Index, Block], terms: Mapping[Index, Terms], given:
     return dict(zip(terms, measure(list(blocks.values()), list(terms.values())), strict=True))
 
 
+def to_unrepaired_norms(
+    blocks: Mapping[Index, Block], terms: Mapping[Index, Terms], given: Given
+) -> dict[Index, Any]:
+    """`to_norms` with no branch, for a caller that keeps the terms and repairs all the layers at once."""
+    return dict(zip(terms, measure(list(blocks.values()), list(terms.values()), repairs=False), strict=True))
+
+
 def reduce_scope(
     plan: Plan,
     scope: Scope,

@@ -1,7 +1,8 @@
 """`take_along_axis` with one index for each row, as a cross-entropy picks its label's logit.
 
 Its derivative is a scatter. Under `vmap` a TPU flattens the whole array for that, which costs more than the
-layer's products. A comparison with the index gives the same cotangent, and fuses with its neighbours.
+layer's products, and a GPU writes it out in float32. A comparison with the index gives the same cotangent,
+and fuses with its neighbours.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,13 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._devices import platform, sharding
+from pergrad._devices import profile, sharding
 
 
 def is_pick(x: Any, index: Any, params: dict[str, Any]) -> bool:
     """Whether a gather should go through `pick`."""
     numbers = params["dimension_numbers"]
-    if platform.current() != "tpu" or len(numbers.start_index_map) != 1 or {*params["slice_sizes"]} != {1}:
+    if (
+        profile.current().scatters_cheaply
+        or len(numbers.start_index_map) != 1
+        or {*params["slice_sizes"]} != {1}
+    ):
         return False
     (axis,), shape = numbers.start_index_map, jnp.shape(x)
     rows, index_rows = numbers.operand_batching_dims, numbers.start_indices_batching_dims

@@ -33,6 +33,7 @@ class Device(NamedTuple):
         and at any other runs a kernel for each group.
       fills_groups: a grouped convolution's gradient passes through a dense kernel, with zeros in the gaps.
       transposes_operands: a product copies its first operand unless that is contracted along its last axis.
+      scatters_cheaply: a scatter into a large array costs less than comparing each element's index.
       has_ragged_products: `ragged_dot` is a kernel of its own, and not a dense product with all the groups.
     """
 
@@ -48,6 +49,7 @@ class Device(NamedTuple):
     depthwise_gradients: Literal["patches", "places", "groups"]
     fills_groups: bool
     transposes_operands: bool
+    scatters_cheaply: bool
     has_ragged_products: bool
 
 
@@ -64,6 +66,7 @@ CPU = Device(
     depthwise_gradients="patches",
     fills_groups=True,
     transposes_operands=True,
+    scatters_cheaply=True,
     has_ragged_products=False,
 )
 GPU = Device(
@@ -79,6 +82,7 @@ GPU = Device(
     depthwise_gradients="groups",
     fills_groups=False,
     transposes_operands=False,
+    scatters_cheaply=False,
     has_ragged_products=True,
 )
 TPU = GPU._replace(fuses_the_cipher=False, kernel_gradients="places", depthwise_gradients="places")

@@ -29,7 +29,9 @@ class BlockGrads(NamedTuple):
       rounded_norm: the most that a sum makes of those norms by rounding `c ⊙ Z̄`. None if it does not round.
       factor_norms: for an outer product, `‖h‖` and `‖z̄‖`.
       repaired: for a Gram sum, the examples in which it cannot be trusted, and which are formed instead.
+      gram_sum: its value, until the repair. The norms of those examples are 0 meanwhile.
       two_products: the examples whose `c ⊙ Z̄` takes a second product, for what its rounding left over.
+      uncorrected_norm: beside `two_products`, what `rounded_norm` would be if no example took one.
     """
 
     terms: Terms
@@ -38,6 +40,8 @@ class BlockGrads(NamedTuple):
     factor_norms: tuple[jax.Array, jax.Array] | None = None
     repaired: jax.Array | None = None
     two_products: jax.Array | None = None
+    uncorrected_norm: jax.Array | None = None
+    gram_sum: jax.Array | None = None
 
     @property
     def has_special_cases(self) -> bool:
@@ -113,9 +117,15 @@ def add(block: Block, terms: Sequence[Term], arrays: Sequence[jax.Array]) -> jax
     return sum(padded[1:], padded[0])
 
 
-def map_layers(function: Callable[[Any], jax.Array], loops: int, tree: Any) -> jax.Array:
-    """Apply `function` to one layer of a stack at a time: `[m, *loops, ...] -> [*loops, ...]`."""
+def map_layers(function: Callable[[Any], Any], loops: int, tree: Any, batched: bool = False) -> Any:
+    """Apply `function` to each layer of a stack: `[m, *loops, ...] -> [*loops, ...]`.
+
+    A loop holds one layer's temporaries, but copies its factors. With `batched` there is none.
+    """
     if loops == 0:
         return function(tree)
+    of_layer = partial(map_layers, function, loops - 1, batched=batched)
+    if batched:
+        return jax.vmap(of_layer, 1)(tree)
     layers_first = jax.tree.map(partial(jnp.moveaxis, source=1, destination=0), tree)
-    return lax.map(partial(map_layers, function, loops - 1), layers_first)
+    return lax.map(of_layer, layers_first)

@@ -69,11 +69,20 @@ class Convolution(SumOfProducts):
         return widen(jax.vmap(grouped)(cast(self.image), cast(self.cotangent)))
 
     def weighted_sum(self, coefficients: Coefficients) -> jax.Array:
-        """The convolution's own backward pass, over the scaled examples."""
+        """The convolution's own backward pass over the scaled examples, or a product with their patches."""
         # A pixel that no window reads is in no norm, and may be NaN in an example of weight 0.
         image, cotangent = coefficients._replace(finite=False).scale_product(self.image, self.cotangent)
-        method = partial(self._kernel_gradient, coefficients.arithmetic)
-        # cuDNN gives its result in the type of its operands, and a sum may not be rounded.
+        arithmetic, device = coefficients.arithmetic, coefficients.arithmetic.device
+
+        def of_band(patches: jax.Array, cotangent: jax.Array) -> jax.Array:
+            return self._product(patches, cotangent).sum_over_examples(arithmetic)
+
+        # cuDNN gives its result in the type of its operands, and a sum may not be rounded. So bfloat16
+        # operands would have to be widened for it.
+        way = way_to_form(device, self.op.feature_group_count, image.shape[-1])
+        if arithmetic.half == jnp.bfloat16 and way == "patches" and not device.transposes_operands:
+            return self._window.sum_over_bands(of_band, image, cotangent, device)
+        method = partial(self._kernel_gradient, arithmetic)
         return self._backward_pass(method, widen(image), widen(cotangent))
 
     def map_factors(self, function: Callable[[jax.Array], jax.Array]) -> "Convolution":

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pergrad._core.numerics import abs_squared, all_zero, widen
+from pergrad._core.numerics import abs_squared, all_zero, leading, widen
 from pergrad._core.uses import Gather
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors import gram
@@ -99,10 +99,14 @@ class Lookup(Term):
 
     def _scatter(self, index: jax.Array, rows: jax.Array) -> jax.Array:
         table = self.table
-        zeros = jnp.zeros_like(rows, shape=(table.height, *table.row_shape))
+        if table.height == 1:  # A layer's gain. A scatter would swallow the reduction that gives its rows.
+            summed = rows.sum(range(index.ndim))
+        else:
+            summed = (
+                jnp.zeros_like(rows, shape=(table.height, *table.row_shape)).at[index].add(rows, mode="drop")
+            )
         dims = table.indexed + table.features
-        summed = zeros.at[index].add(rows, mode="drop").reshape([table.box.shape[a] for a in dims])
-        return summed.transpose(np.argsort(dims).tolist())
+        return summed.reshape([table.box.shape[a] for a in dims]).transpose(np.argsort(dims).tolist())
 
 
 class _Factor(NamedTuple):
@@ -254,6 +258,8 @@ def _stride(table: Table, dim: int) -> int:
 def _merge_equal(index: jax.Array, rows: jax.Array, spare: int) -> tuple[jax.Array, jax.Array]:
     """Move each row to the first position that has its index."""
     count = len(index)
+    if count == 1:
+        return index, jnp.where(leading(index == spare, rows.ndim), 0, rows)
     positions = jnp.arange(count, dtype=jnp.int32)
     if count <= _SORT_ABOVE:
         first = jnp.min(jnp.where(index[:, None] == index[None], positions[None], count), 1)

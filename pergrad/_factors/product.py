@@ -72,6 +72,11 @@ class Product(SumOfProducts):
         )
         return _sum_rows(left, right, self.spans, [], coefficients.arithmetic).reshape(self.box.shape)
 
+    def sum_over_examples(self, arithmetic: Arithmetic) -> jax.Array:
+        """For factors that are scaled already."""
+        left, right = lax.collapse(self.left, 0, 2), lax.collapse(self.right, 0, 2)
+        return _sum_rows(left, right, self.spans, [], arithmetic).reshape(self.box.shape)
+
     def map_factors(self, function: Callable[[jax.Array], jax.Array]) -> "Product":
         return Product(function(self.left), function(self.right), self.spans)
 

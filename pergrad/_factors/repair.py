@@ -4,7 +4,7 @@ The loops run once for each such example, so an ordinary batch pays one comparis
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -13,13 +13,77 @@ from jax import lax
 
 from pergrad._core.shared import map_rows
 from pergrad._devices import sharding
-from pergrad._factors.block import BlockGrads
+from pergrad._factors.block import BlockGrads, Terms, gradients, map_layers
 from pergrad._factors.methods import Block
 
 State = TypeVar("State")
 
 REPAIR, SECOND_PRODUCT = "pergrad_repair", "pergrad_second_product"
 """They name the loops in a compiled program, for a tool that has to know how often they run."""
+
+
+def norms(blocks: Sequence[Block], grads: Sequence[BlockGrads]) -> list[BlockGrads]:
+    """Take the flagged norms from formed gradients, in the blocks and stacks that still await that."""
+    grads = list(grads)
+    for group in sharing_a_branch(blocks, grads):
+        if waiting := [i for i in group if grads[i].gram_sum is not None]:
+            repaired = _norms(tuple(blocks[i] for i in waiting), [grads[i] for i in waiting])
+            for i, x in zip(waiting, repaired, strict=True):
+                grads[i] = x._replace(terms=grads[i].terms)
+    return grads
+
+
+@partial(jax.jit, static_argnums=0)
+def _norms(blocks: Sequence[Block], grads: Sequence[BlockGrads]) -> list[BlockGrads]:
+    """An ordinary batch pays one branch for all the blocks."""
+    flags, squares = [jnp.asarray(x.repaired) for x in grads], [jnp.asarray(x.gram_sum) for x in grads]
+    terms, constant_squares = lax.stop_gradient(([x.terms for x in grads], squares))
+
+    def of_block(block: Block, *arrays: Any) -> Any:
+        loops = arrays[-1].ndim - 1
+        layers_first = map_layers(lambda layer: _formed_norms(block, *layer), loops, arrays)
+        return jax.tree.map(partial(jnp.moveaxis, source=loops, destination=0), layers_first)
+
+    def form() -> list[tuple[jax.Array, jax.Array]]:
+        return list(map(of_block, blocks, terms, constant_squares, flags))
+
+    def skip() -> list[tuple[jax.Array, jax.Array]]:
+        return list(zip(map(jnp.zeros_like, squares), flags, strict=True))
+
+    results, repaired = lax.cond(any_of(flags), form, skip), []
+    for old, squared, flagged, (formed, was_formed) in zip(grads, squares, flags, results, strict=True):
+        formed = _with_derivative_of(squared, formed)
+        norm = jnp.where(flagged, formed, old.norm)
+        rounded_norm = None if old.rounded_norm is None else jnp.where(flagged, formed, old.rounded_norm)
+        repaired.append(
+            old._replace(terms=(), norm=norm, rounded_norm=rounded_norm, repaired=was_formed, gram_sum=None)
+        )
+    return repaired
+
+
+def _with_derivative_of(squared: jax.Array, norm: jax.Array) -> jax.Array:
+    """The repair's loop has no derivative, so the Gram sum lends its own: `d‖g‖ = d‖g‖² / 2‖g‖`."""
+    usable = jnp.isfinite(squared) & (norm > 0)
+    squared = jnp.where(usable, squared, 0)
+    return norm + (squared - lax.stop_gradient(squared)) / (2 * jnp.where(usable, norm, 1))
+
+
+@partial(jax.jit, static_argnums=0)
+def _formed_norms(
+    block: Block, terms: Terms, squared: jax.Array, flagged: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The norms of the flagged examples, and which of them needed forming."""
+    # Masked and saturated examples have no gradient at all. They are common, and need no repair.
+    is_zero = squared == 0
+    for term in terms:
+        is_zero &= term.is_zero()
+    flagged &= ~is_zero
+
+    def form(j: jax.Array, norms: jax.Array) -> jax.Array:
+        norm = block.arithmetic.norm(gradients(block, example(terms, j)))
+        return jnp.where(jnp.arange(len(norms), dtype=j.dtype) == j, norm, norms)
+
+    return for_each(flagged, form, jnp.zeros_like(squared)), flagged
 
 
 def sharing_a_branch(blocks: Sequence[Block], grads: Sequence[BlockGrads]) -> list[list[int]]:

@@ -57,7 +57,7 @@ def _quick_or_careful(
     careful = partial(_each_layer, _careful_sum, blocks, grads, coefficients)
     if not (arithmetic.device.waits_at_branches and grads[0].has_special_cases):  # A CPU gains nothing.
         return careful()
-    quick = partial(_each_layer, _quick_sum, blocks, grads, coefficients)
+    quick = partial(_each_layer, _quick_sum, blocks, grads, coefficients, batched=True)
     return lax.cond(repair.any_of(list(map(_needs_care, grads, coefficients))), careful, quick)
 
 
@@ -73,10 +73,13 @@ def _each_layer(
     blocks: Sequence[Block],
     grads: Sequence[BlockGrads],
     coefficients: Sequence[jax.Array],
+    batched: bool = False,
 ) -> list[jax.Array]:
     def of_block(block: Block, stacked: BlockGrads, c: jax.Array) -> jax.Array:
         c = jnp.broadcast_to(leading(c, stacked.norm.ndim), stacked.norm.shape)
-        return map_layers(lambda layer: layer_sum(block, *layer), stacked.norm.ndim - 1, (stacked, c))
+        return map_layers(
+            lambda layer: layer_sum(block, *layer), stacked.norm.ndim - 1, (stacked, c), batched
+        )
 
     return list(map(of_block, blocks, grads, coefficients))
 

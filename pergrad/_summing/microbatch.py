@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from pergrad._backward.probes import result_types, zeros
 from pergrad._backward.run import Pass
 from pergrad._core.shared import map_rows
 from pergrad._devices import sharding
+from pergrad._factors.chunks import chunk, in_order, over_chunks
 
 
 def in_microbatches(run: Callable[[Pass], tuple[Any, Any]], whole_batch: Pass, size: int) -> tuple[Any, Any]:
@@ -31,7 +30,7 @@ def in_microbatches(run: Callable[[Pass], tuple[Any, Any]], whole_batch: Pass, s
 
     def take(k: jax.Array, x: jax.Array) -> jax.Array:
         if m == size * count:
-            return lax.dynamic_index_in_dim(x.reshape(size, count, *x.shape[1:]), k, 1, False)
+            return chunk(x, k, count)
         return x.at[k + count * jnp.arange(size)].get(mode="clip")
 
     def microbatch(k: jax.Array) -> tuple[Any, Any]:
@@ -41,18 +40,7 @@ def in_microbatches(run: Callable[[Pass], tuple[Any, Any]], whole_batch: Pass, s
         )
         return run(whole_batch._replace(columns=taken, example_weights=padded(k, example_weights)))
 
-    # One trace serves for the types of the sums and for the loop.
-    microbatch = jax.jit(microbatch)
-
-    def step(totals: Any, k: jax.Array) -> tuple[Any, Any]:
-        more, rows = microbatch(k)
-        return jax.tree.map(jnp.add, totals, more), rows
-
-    steps = jnp.arange(count)
-    totals, rows = lax.scan(step, zeros(result_types(microbatch, steps[0])[0]), steps)
-
-    def in_order(x: jax.Array) -> jax.Array:
-        return jnp.moveaxis(x, 0, 1).reshape(size * count, *x.shape[2:])[:m]
-
+    totals, rows = over_chunks(microbatch, count)
+    without_padding = sharding.automatic(lambda x: in_order(x)[:m], examples)
     # What the examples share is the same in every microbatch.
-    return totals, map_rows(sharding.automatic(in_order, examples), rows, lambda each: each[0])
+    return totals, map_rows(without_padding, rows, lambda each: each[0])

@@ -11,7 +11,9 @@ from jax.interpreters import partial_eval
 
 import pergrad
 from pergrad._devices.arithmetic import Arithmetic
+from pergrad._gradients.leaf import judged_together
 from tests import hardware, reference
+from tests.factors.cancelling import SCORES, W, pairs
 from tests.models import every_method, in_type
 from tests.reference import check, normal, total_norm, weight, wide
 
@@ -103,8 +105,8 @@ def test_an_unclipped_sum_is_as_accurate_as_jax_grad(arithmetic, rule):
     assert errors[0] <= 1.1 * errors[1]
 
 
-@pytest.mark.parametrize(("options", "passes"), [({}, 1), ({"recompute": True}, 2)])
-def test_one_branch_serves_all_the_blocks_of_a_layer(options, passes):
+@pytest.mark.parametrize(("options", "passes"), [({}, 0), ({"recompute": True}, 2)])
+def test_the_host_waits_for_a_layer_only_if_its_factors_are_not_kept(options, passes):
     def loss(p, x):
         h = lax.scan(lambda h, ws: (sum(jnp.tanh(h @ w) for w in ws), None), x, p[:3])[0]
         return sum(jnp.sin(h @ w[0]).sum() for w in p[3:])
@@ -123,6 +125,58 @@ def test_one_branch_serves_all_the_blocks_of_a_layer(options, passes):
         )
     used, _ = partial_eval.dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.out_avals))  # As lowering does.
     assert 10 * passes <= sum(waits(used)) <= 10 * passes + 3
+
+
+@pytest.mark.parametrize("name", SCORES)
+def test_an_accelerator_repairs_after_the_backward_pass(name):
+    x, truth = pairs([1.0, 1e-2, 1e-4, 0.0])
+    with hardware.tracing_for("gpu"), jax.default_matmul_precision("highest"):
+        assert reference.methods(SCORES[name], W, x) == {"": "gram"}
+        summed, stats = jax.jit(pergrad.grad(SCORES[name], pergrad.clip(1e-3)))(W, x.at[0, 0, 0].set(np.nan))
+    np.testing.assert_allclose(stats.norm, [np.nan, *reference.norms(truth)[1:]], rtol=1e-3)
+    reference.assert_close(summed, reference.clipped(truth[1:], 1e-3), 2e-3)
+
+
+@pytest.mark.parametrize(("share", "is_corrected"), [(0.1, False), (1e3, True)])
+def test_a_layer_is_corrected_for_rounding_only_if_the_whole_norm_needs_it(share, is_corrected):
+    def loss(p, x):
+        z = (x.astype(jnp.bfloat16) @ p["w"].astype(jnp.bfloat16)).astype(jnp.float32)
+        return share * (z[:, 0] - z[:, 1]).sum() + 50 * p["other"]
+
+    params, rng = {"w": jnp.zeros((64, 64)), "other": jnp.zeros(())}, np.random.default_rng(0)
+    x = np.ones((100, 2, 64), np.float32) * rng.uniform([[1], [1.4]], [[1.1], [1.5]], (100, 2, 1)).astype("f")
+    with hardware.tracing_for("gpu"):
+        leaves = [x.grads for x in pergrad.per_example_grads(loss)(params, x)[0].values()]
+        assert leaves[1].method == "gram" and leaves[1].blocks[0].two_products.all()
+        assert (judged_together(leaves)[1].blocks[0].two_products == is_corrected).all()
+    step = hardware.emulated("gpu", pergrad.grad(loss, pergrad.clip(0.7)), params, x[:1])
+    assert all(0.98 <= total_norm(step(params, example[None])[0]) / 0.7 <= 1.002 for example in x)
+
+
+def test_a_stack_is_summed_with_no_loop_and_its_gains_with_no_scatter():
+    def loss(p, x):
+        return jnp.sin(lax.scan(lambda h, p: (jnp.tanh(h * p["gain"] @ p["w"]), None), x, p)[0]).sum()
+
+    params, x = {"gain": normal(0, 3, 32), "w": weight(1, 3, 32, 32)}, normal(2, 4, 2, 32)
+    with hardware.tracing_for("gpu"), jax.default_matmul_precision("highest"):
+        check(loss, params, x, expect={"w": "gram"})
+        by_layer = pergrad.grad(loss, pergrad.clip_per_layer(np.ones(3)), stacks=0)
+        assert "scatter" not in str(jax.make_jaxpr(by_layer)(params, x))
+        text = jax.jit(pergrad.grad(loss, RULE)).lower(params, x).as_text()
+    assert re.search(r"dot_general.*batching_dims.*-> tensor<3x32x32xf32>", text)
+
+
+def test_a_bfloat16_convolution_is_summed_in_bfloat16_products():
+    def loss(w, x):
+        z = lax.conv(x.astype(jnp.bfloat16), w.astype(jnp.bfloat16), (1, 1), "SAME")
+        return (z.astype(jnp.float32) * np.arange(64)[:, None, None] / 64).sum()
+
+    w, x = weight(0, 64, 16, 3, 3), normal(1, 3, 16, 3, 4)
+    assert products(pergrad.grad(loss, RULE), w, x) == {("bf16", "")}
+    with hardware.tracing_for("gpu"):
+        assert reference.methods(loss, w, x) == {"": "gram"}
+    summed, _ = hardware.emulated("gpu", pergrad.grad(loss, RULE), w, x)(w, x)
+    reference.assert_close(summed, reference.clipped(reference.example_grads(loss, w, x), 0.1), 0.02)
 
 
 def test_three_passes_stay_within_the_error_that_is_allowed_for_them():
@@ -152,16 +206,17 @@ def test_a_cpu_is_not_taken_for_the_accelerator_beside_it(how):
     reference.assert_close(summed, truth)
 
 
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
 @pytest.mark.parametrize("mode", ["clip", "fill"])
 @pytest.mark.parametrize("axis", [1, 2])
-def test_a_tpu_picks_a_logit_without_a_scatter(axis, mode):
+def test_an_accelerator_picks_a_logit_without_a_scatter(axis, mode, platform):
     def loss(w, x, labels):
         index = jnp.expand_dims(labels, axis)
         return jnp.sin(jnp.take_along_axis(x @ w, index, axis, mode=mode, fill_value=0)).sum()
 
     args = weight(0, 16, 4), normal(1, 3, 4, 16), jnp.array([[0, 3, 3, 1], [-1, 9, 2, 2], [0, 0, 0, 0]])
     grad_fn = pergrad.grad(loss, pergrad.clip(1.0))
-    with hardware.tracing_for("tpu"), jax.default_matmul_precision("highest"):
+    with hardware.tracing_for(platform), jax.default_matmul_precision("highest"):
         assert "scatter" not in str(jax.make_jaxpr(grad_fn)(*args))
         summed, stats = jax.jit(grad_fn)(*args)
     truth = reference.example_grads(loss, *args)

@@ -102,6 +102,11 @@ def forward_rule_with_zeros(params: dict[str, Any]) -> Any:
     return params.get(FORWARD_RULE) if params.get("symbolic_zeros") else None
 
 
+def partitions(spec: jax.P) -> tuple[Any, ...]:
+    """The mesh axes of each dimension. Newer versions refuse to iterate over a spec that is `unreduced`."""
+    return tuple(getattr(spec, "partitions", spec))
+
+
 def is_rbg(key_dtype: Any) -> bool:
     return "rbg" in str(key_dtype)
 

@@ -168,7 +168,10 @@ class PullBack:
 
 
 def _with_inputs(inputs: Sequence[Value], steps: Sequence[Step], output: Value) -> Body:
-    """A program of its own, which holds no tracer and so can be the static part of a pytree."""
+    """A program of its own, which holds no tracer and so can be the static part of a pytree.
+
+    Its steps forget their callers, whose jaxprs may hold the arrays that the loss closes over.
+    """
     fresh = {value: Value(value.aval) for value in inputs}
 
     def renamed(values: Sequence[Value]) -> list[Value]:

@@ -63,6 +63,6 @@ def adapt_bound(
         weights = check_weights(example_weights, len(norms), "adapt_bound: example_weights")
         votes = jnp.where(leading(weights != 0, votes.ndim), votes, 0)
     count = votes.sum(0)
-    key = keys.watched(keys.as_key(key, "adapt_bound"), "adapt_bound")
+    key = keys.warn_if_compiled_in(keys.as_key(key, "adapt_bound"), "adapt_bound")
     noisy_count = count + count_noise * noise.for_count(key, count)
     return bound * jnp.exp(-rate * (0.5 + noisy_count / size - quantile))

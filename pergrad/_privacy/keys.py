@@ -75,24 +75,22 @@ def is_secret_data(x: Any) -> bool:
 
 def as_key(key: Any, caller: str) -> jax.Array:
     """One typed key of any kind, from the key or from its data."""
-    return from_words(watched(key, caller)) if is_secret_data(key) else as_typed_key(key, caller)
+    return from_words(warn_if_compiled_in(key, caller)) if is_secret_data(key) else as_typed_key(key, caller)
 
 
 def data_shape(key: jax.Array) -> tuple[int, ...]:
     return jax.eval_shape(jax.random.key_data, key).shape
 
 
-def watched(key: Any, caller: str) -> Any:
-    """A key or its data. A secret one gives a warning if it becomes a constant of a compiled program."""
+def warn_if_compiled_in(key: Any, caller: str) -> Any:
+    """Gives the key or its data back. A secret one gives a warning if it becomes a constant."""
     if isinstance(key, jax.core.Tracer) or not compat.is_tracing():
         return key
     if is_secret_data(key):
         return _constant_p.bind(key, caller=caller)
-    return (
-        from_words(_constant_p.bind(jax.random.key_data(key), caller=caller))
-        if is_key(key) and is_secret(key)
-        else key
-    )
+    if is_key(key) and is_secret(key):
+        return from_words(_constant_p.bind(jax.random.key_data(key), caller=caller))
+    return key
 
 
 def _lower_constant(context: Any, words: Any, *, caller: str) -> list[Any]:
@@ -113,7 +111,7 @@ mlir.register_lowering(_constant_p, _lower_constant)
 
 def restored(data: Any, like: jax.Array, caller: str) -> jax.Array:
     """The key with the stored `data`. It is of the kind of `like`, unless only another kind fits the data."""
-    data = jnp.asarray(watched(data, caller))
+    data = jnp.asarray(warn_if_compiled_in(data, caller))
     same_size = data.shape == data_shape(like)
     if is_secret_data(data) and not same_size:
         return from_words(data)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from pergrad._core.messages import warn
 from pergrad._core.numerics import real_dtype, widen
+from pergrad._core.trial import trial
 from pergrad._devices import sharding
 from pergrad._gradients import trees
 from pergrad._inputs.arrays import is_inexact
@@ -148,7 +149,7 @@ def _mechanism(
 
     def init(params: Any) -> NoiseState:
         shapes.remember(params)
-        return NoiseState(jnp.array(jax.random.key_data(keys.watched(key, caller))))
+        return NoiseState(jnp.array(jax.random.key_data(keys.warn_if_compiled_in(key, caller))))
 
     def add_noise(summed: Any, state: NoiseState) -> tuple[Any, NoiseState]:
         sensitivity = sensitivity_of(rule, summed, multiplier, caller)
@@ -186,12 +187,10 @@ def check_mechanism(rule: Any, multiplier: Any, caller: str) -> None:
 def sensitivity_of(rule: Any, summed: Any, multiplier: Any, caller: str) -> ArrayLike:
     """The rule sees zeros of the sum's shapes and types, so that no record can set the scale of the noise."""
     sensitivity = rule.sensitivity
-    if callable(sensitivity):
-        zeros = jax.tree.map(
-            lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape) if is_inexact(x) else x, summed
-        )
-        with jax.ensure_compile_time_eval():
-            sensitivity = sensitivity(zeros)
+    if is_built_in(rule):  # These read the tree's structure alone.
+        sensitivity = sensitivity(summed)
+    elif callable(sensitivity):
+        sensitivity = _at_zeros(sensitivity, summed)
     check_scalar(sensitivity, f"{caller}: the rule's sensitivity")
     if (
         not is_built_in(rule)
@@ -204,6 +203,20 @@ def sensitivity_of(rule: Any, summed: Any, multiplier: Any, caller: str) -> Arra
         )
     _check_finite(caller, multiplier, sensitivity)
     return sensitivity
+
+
+def _at_zeros(function: Callable[[Any], Any], like: Any) -> Any:
+    """The zeros are made only for a function that reads them, since they are as large as the model."""
+    known = []
+
+    def of_shapes(tracers: Any) -> None:
+        with jax.ensure_compile_time_eval():
+            if not isinstance(result := function(tracers), jax.core.Tracer):
+                known.append(result)
+
+    trial(jax.eval_shape, of_shapes, like)
+    with jax.ensure_compile_time_eval():
+        return known[0] if known else function(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like))
 
 
 def _is_masked(x: Any) -> bool:

@@ -16,6 +16,7 @@ _LEAST_NOISE, _MOST_NOISE = 0.01, 1e5
 """The multipliers that are accounted for. Below the least, ε is taken to be infinite."""
 _LEAST_EPSILON = 1e-4
 _USUAL_GRID, _FINEST_GRID, _COARSEST_GRID, _MOST_POINTS = 1e-4, 1e-9, 10, 4e5
+_QUICK_POINTS = 2e4
 _ROUNDING_PER_STEP = 4e-16
 """The PLD accountant's Fourier transforms were seen to move δ by up to a quarter of this for each step."""
 _LOWEST_ORDER, _HIGHEST_ORDER = -4, 12
@@ -40,7 +41,7 @@ def library() -> ModuleType:
     return dp_accounting
 
 
-def grid(rate: float, multiplier: float, steps: int, quick: bool = False) -> float:
+def grid(rate: float, multiplier: float, steps: int) -> float:
     """The PLD accountant's `value_discretization_interval`. Any grid gives an upper bound on ε.
 
     Half the deviation of one step's privacy loss adds about 2% to ε. The grid is coarser only where that
@@ -52,12 +53,16 @@ def grid(rate: float, multiplier: float, steps: int, quick: bool = False) -> flo
     deviation = max(math.sqrt(min(variance_if_small, variance_if_large)), 2 * _FINEST_GRID)
     wanted = min(10.0 ** math.floor(math.log10(deviation / 2)), _USUAL_GRID)
 
-    largest_loss = shift**2 / 2 + 10 * shift
-    one_step = math.log1p(rate * math.expm1(largest_loss)) if largest_loss < 100 else largest_loss
     all_steps = 20 * math.sqrt(steps) * deviation
-    if quick and one_step / wanted > _MOST_POINTS / 20:  # A long tail, which takes seconds on a fine grid.
-        wanted = _USUAL_GRID
-    return max(wanted, 10.0 ** math.ceil(math.log10(max(one_step, all_steps) / _MOST_POINTS)))
+    widest = max(_largest_loss(rate, multiplier), all_steps)
+    return max(wanted, 10.0 ** math.ceil(math.log10(widest / _MOST_POINTS)))
+
+
+def _largest_loss(rate: float, multiplier: float) -> float:
+    """One step's privacy loss, where the noise is ten deviations out."""
+    shift = 1 / min(max(multiplier, _LEAST_NOISE), _MOST_NOISE)
+    unsampled = shift**2 / 2 + 10 * shift
+    return math.log1p(rate * math.expm1(unsampled)) if unsampled < 100 else unsampled
 
 
 def pld_is_swamped(steps: int, delta: float) -> bool:
@@ -136,13 +141,17 @@ def calibrate(rate: float, steps: int, delta: float, target: float) -> float:
     def by_rdp(multiplier: float) -> float:
         return _by_rdp(_event(rate, multiplier, steps), steps, delta, lowest=3).epsilon / target
 
-    def share_spent(multiplier: float, quick: bool = False) -> float:
-        return bound(rate, multiplier, steps, delta, grid(rate, multiplier, steps, quick)).epsilon / target
+    def share_spent(multiplier: float, coarser: int = 1) -> float:
+        """A coarser grid is taken only where the true one is slow, for its many points."""
+        interval = grid(rate, multiplier, steps)
+        if _largest_loss(rate, multiplier) / interval > _QUICK_POINTS:
+            interval *= coarser
+        return bound(rate, multiplier, steps, delta, interval).epsilon / target
 
-    # The RDP accountant is fast, and usually asks for a few percent more noise.
+    # Each search starts from a quicker one's result. The RDP accountant asks for about 7% more noise.
     found = 0.93 * _search(by_rdp, 1.0, tolerance=3e-2)
-    found = _search(partial(share_spent, quick=True), found, tolerance=3e-3)
-    found = _search(share_spent, found, tolerance=3e-3 if share_spent(found) > 0.997 else 1e-2)
+    found = _search(partial(share_spent, coarser=10), found, tolerance=3e-3)
+    found = _search(share_spent, found, tolerance=1e-2)
     if target < _LEAST_EPSILON or not share_spent(found) <= 1:
         raise ValueError(
             f"PrivateRun: no noise reaches epsilon={target} at delta={delta} in {steps} steps, as far as the "

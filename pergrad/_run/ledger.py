@@ -164,7 +164,7 @@ class Count:
     def __init__(self) -> None:
         self.own = 0
         self._restored = 0
-        self._stored: set[int] = set()
+        self._given_out: set[int] = set()
 
     @property
     def total(self) -> int:
@@ -172,18 +172,19 @@ class Count:
 
     def remember(self) -> None:
         """A state of this count has been given out."""
-        self._stored.add(self.total)
+        self._given_out.add(self.total)
 
     def restore(self, steps: int) -> None:
         """A state does not name its run. It is this run's own if the run gave out one with that count."""
-        if steps <= self._restored or steps in self._stored:
+        if steps <= self._restored or steps in self._given_out:
             return
         self._restored = steps
         if self.own:
             warn(
                 f"PrivateRun.set_state: this run has taken {self.own} steps itself, and the state, with "
-                f"{steps}, is not one that it gave. Both were spent on the same records, so {self.total} "
-                "are now counted. To resume, call set_state on a new run, before its first step."
+                f"{steps}, is not one that it gave. Both may have been spent on the same records, so "
+                f"{self.total} are now counted. To resume, call set_state on a new run, before its first "
+                "step."
             )
 
 

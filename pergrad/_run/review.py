@@ -7,7 +7,7 @@ public. They only warn, and they cannot see everything.
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,10 +31,12 @@ def warn_of_rows_as_columns(data: Any, count: int) -> None:
     if type(data) is tuple and len(data) > _MOST_ALIKE_ARGUMENTS and _are_alike(data):
         sequences = {"data": data}
     # A column that stands alone tells the number of records, unless the sequence has that length too.
-    is_all = len(jax.tree.leaves(list(sequences.values()))) == len(jax.tree.leaves(data))
+    are_all_the_data = len(jax.tree.leaves(list(sequences.values()))) == len(jax.tree.leaves(data))
     for name, items in sequences.items():
-        most = 1 if isinstance(items, list) else 2 if len(sequences) > 1 else _MOST_ALIKE_COLUMNS
-        if len(items) > most and (is_all or len(items) == count):
+        # One triplet is usual, and so are several pairs. A list is how rows are collected.
+        most_in_a_tuple = _MOST_ALIKE_COLUMNS if len(sequences) == 1 else 2
+        looks_like_rows = isinstance(items, list) or len(items) > most_in_a_tuple
+        if looks_like_rows and (are_all_the_data or len(items) == count):
             warn(
                 f"PrivateRun: {name} is a sequence of {len(items)} items of one shape, which are read as "
                 f"columns of {count} records. If they are the records' rows, each of those holds a piece of "
@@ -63,7 +65,7 @@ def warn_of_pipeline(source: Any, name: str) -> None:
     """Ask a data set of Grain, Keras or PyTorch what it is, without importing any of them."""
     for stage in _stages(source):
         classes = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(stage).__mro__}
-        parents, origins = _parents(stage), {id(x): x for x in _stages(stage) if not _parents(x)}
+        parents, origins = _parents(stage), [x for x in _stages(stage) if not _parents(x)]
         is_batch = ("grain", "BatchMapDataset") in classes and len(stage) < len(parents[0])
         if is_batch or ("keras", "PyDataset") in classes:
             warn(
@@ -72,13 +74,17 @@ def warn_of_pipeline(source: Any, name: str) -> None:
                 "Pass the arrays, or the source before it is batched. The run draws its own batches."
             )
             return
-        if parents and len(stage) > (originals := sum(map(len, origins.values()))):
+        if parents and len(stage) > (originals := min(map(_distinct_records, (parents, origins)))):
             warn(
                 f"PrivateRun: {name} has a {type(stage).__name__}, which makes {len(stage)} records out of "
                 f"{originals}. One person is then several records, and ε holds only for one of those. Pass "
                 "each record once: leave out repeat(), and set the length of the run with steps."
             )
             return
+
+
+def _distinct_records(sources: Sequence[Any]) -> int:
+    return sum({id(source): len(source) for source in sources}.values())
 
 
 def _stages(source: Any) -> Iterator[Any]:
@@ -109,7 +115,15 @@ def warn_of_public_rows(traced: Traced, count: int, given: Sequence[Any], sample
         for value in step.inputs:
             readers[value].append(step)
     public = [value for value in readers if value.constant is not None and count in value.shape]
-    uses = _Uses(readers, count, flow.downstream(program, program.inputs))
+    on_example = flow.downstream(program, program.inputs[len(traced.leaves) :])
+    uses = _Uses(readers, count, on_example, flow.downstream(program, program.inputs))
+    has_more_rows = any(x.constant is not None and x.shape[:1] > (max(count, _FEW_RECORDS),) for x in readers)
+    if has_more_rows and program.outputs[0] not in on_example:
+        warn(
+            "PrivateRun.grad: the loss ignores its record, and reads a longer array that counts as public. "
+            "If that is the whole data set, ε does not hold for it. Compute the loss from its own "
+            "arguments."
+        )
     places = {
         value.shape: f", at {user_line(use)}"
         for value in (public if count >= _FEW_RECORDS else [])
@@ -138,35 +152,38 @@ def _holds_a_record(array: Any, sample: Mapping[int, Any]) -> bool:
     return False
 
 
-class _Uses:
-    """`varying` has what depends on the parameters or the example."""
+class _Uses(NamedTuple):
+    """The steps that read each value. `varying` has what depends on the parameters or the example."""
 
-    def __init__(self, readers: Mapping[Value, list[Step]], count: int, varying: set[flow.Node]) -> None:
-        self._readers, self._count, self._varying = readers, count, varying
+    readers: Mapping[Value, list[Step]]
+    records: int
+    on_example: set[flow.Node]
+    varying: set[flow.Node]
 
     def first_that_is_no_layer(self, array: Value) -> Step | None:
         """Follow a public array, for as long as it stays public, to the steps where it meets the rest."""
         waiting, seen = [array], {array}
         while waiting:
             value = waiting.pop()
-            for step in self._readers.get(value, ()):
+            for step in self.readers.get(value, ()):
                 if self._is_a_layer(step, value):
                     continue
-                kept = [result for result in step.outputs if self._count in result.shape]
-                if not kept or any(result in self._varying for result in kept):
+                kept = [result for result in step.outputs if self.records in result.shape]
+                if not kept or any(result in self.varying for result in kept):
                     return step
                 waiting += [result for result in kept if result not in seen]
                 seen.update(kept)
         return None
 
     def _is_a_layer(self, step: Step, weight: Value) -> bool:
-        if step.is_scan:
-            return step.params["length"] != self._count
-        others = [value for value in step.inputs if value in self._varying]
+        if step.is_scan:  # Over a stack of layers, and not over the records.
+            return step.params["length"] != self.records
+        others = [value for value in step.inputs if value in self.varying]
         if not others:
             return False
         if step.primitive in kinds.LAYERS - {lax.gather_p}:
-            return weight.is_float
+            # A weight meets the example. `all_inputs @ w` meets the parameters alone.
+            return weight.is_float and not self.on_example.isdisjoint(others)
         # A bias, a gain, a mask or a table, beside or for an activation that is as wide.
-        is_wide = any(self._count in value.shape for value in others)
-        return is_wide or (step.primitive is lax.gather_p and self._count in step.outputs[0].shape)
+        is_wide = any(self.records in value.shape for value in others)
+        return is_wide or (step.primitive is lax.gather_p and self.records in step.outputs[0].shape)

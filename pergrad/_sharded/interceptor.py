@@ -76,8 +76,7 @@ class Interceptor:
         with meshes.leaving_stand_in(self.mesh):
             jaxpr, constants = compat.open_jaxpr(_with_reduced_results(call.trace(types, call.specs)))
         (eqn,) = jaxpr.eqns
-        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *call.operands), strict=True))
-        arrays = [atom.val if isinstance(atom, Literal) else known[atom] for atom in eqn.invars]
+        arrays = _operands(jaxpr, [*constants, *call.operands])
         dims = list(map(partial(self._batch_dim, call.mesh), call.specs, call.operands))
         return Region(eqn, [None] * (len(arrays) - len(dims)) + dims), arrays
 
@@ -115,6 +114,12 @@ def _without_reduced(call: ShardMapCall) -> ShardMapCall:
     return call._replace(specs=specs, operands=operands)
 
 
+def _operands(jaxpr: Any, given: Sequence[Any]) -> list[Any]:
+    """Those of a jaxpr's one equation, from its constants and arguments."""
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
+    return [atom.val if isinstance(atom, Literal) else known[atom] for atom in jaxpr.eqns[0].invars]
+
+
 def _with_reduced_results(closed: Any) -> Any:
     """The jaxpr of a `shard_map`, which adds up its `unreduced` results itself."""
     jaxpr, constants = compat.open_jaxpr(closed)
@@ -128,12 +133,11 @@ def _with_reduced_results(closed: Any) -> Any:
         axes = [tuple(sorted(spec.unreduced, key=str)) for spec in specs]
         return tuple(lax.psum(x, over) if over else x for x, over in zip(results, axes, strict=True))
 
-    out_specs = tuple(jax.P(*getattr(spec, "partitions", spec)) for spec in specs)
+    out_specs = tuple(jax.P(*compat.partitions(spec)) for spec in specs)
     mapped = Region(eqn, []).with_body(body, tuple(eqn.params["in_specs"]), out_specs)
 
     def call(*arrays: Any) -> Any:
-        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arrays), strict=True))
-        return mapped(*(atom.val if isinstance(atom, Literal) else known[atom] for atom in eqn.invars))
+        return mapped(*_operands(jaxpr, [*constants, *arrays]))
 
     return jax.make_jaxpr(call)(*closed.in_avals)
 

@@ -171,7 +171,7 @@ def test_the_sum_cannot_set_the_scale_of_its_noise():
         tx = pergrad.add_dp_noise(rule, noise_multiplier=1.0, expected_batch_size=1, key=KEY)
         return jax.jit(tx.update)(summed, tx.init(summed))[0] - summed
 
-    drawn = noise(jnp.full(4, 8.0), lambda w: w.size + abs(w).sum())
+    drawn = noise(jnp.full(4, 8.0), lambda w: w.size - 1 + abs(w.at[0].add(1)).sum())
     np.testing.assert_allclose(drawn, 4 * noise_for(jnp.zeros(4)), atol=1e-5)
     with pytest.warns(UserWarning, match="sensitivity is 0, so no noise"):
         noise(jnp.ones(4), jnp.linalg.norm)

@@ -75,6 +75,10 @@ def keras_batches():
         (lambda: source().repeat(3).shuffle(seed=0).map(lambda x: x)[:40], "leave out repeat"),
         (lambda: grain.MapDataset.concatenate([source()] * 2), "makes 80 records out of 40"),
         (lambda: {"column": source().repeat(2)}, "data\\['column'\\] has a RepeatMapDataset"),
+        (
+            lambda: grain.MapDataset.concatenate([source()[:20], source()[20:24].repeat(5)]),
+            "20 records out of 4",
+        ),
         (lambda: source().batch(4).shuffle(seed=0), "gives batches"),
         (keras_batches, "gives batches"),
         (lambda: grain.MapDataset.source(keras_batches()), "gives batches"),
@@ -107,6 +111,7 @@ def class_weighted(w, x, y, labels=Y):
     ("public_loss", "kwargs"),
     [
         (class_weighted, {}),
+        (lambda w, x, y: ((2 * X @ w)[:, 0] - Y).mean(), {}),
         (class_weighted, {"labels": Y}),
         (lambda w, x, y: loss(w, x, y) / (jnp.asarray(Y, float) == y[0]).sum(), {}),
         (lambda w, x, y: loss(w, x - jnp.mean(X, 0), y), {}),
@@ -121,6 +126,11 @@ def test_something_public_with_a_row_for_each_record_warns_once(public_loss, kwa
         run.grad(W, **kwargs)
     run.grad(W, **kwargs)
     assert run.steps_taken == 2
+
+
+def test_a_loss_that_reads_all_the_data_in_place_of_its_record_warns():
+    with pytest.warns(UserWarning, match="ignores its record"):
+        step(lambda w, x, y: (X @ w).mean(), (X[:30], Y[:30]))
 
 
 def test_a_layer_as_wide_as_the_data_is_long_and_a_public_table_are_quiet():

@@ -5,14 +5,12 @@ A cotangent has to be a float, so an integer travels as floats that hold 16 of i
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 
-from pergrad._devices import sharding
 from pergrad._inputs.arrays import is_key
 
 
@@ -55,27 +53,6 @@ def decode(tree: Any) -> Any:
         return isinstance(x, _Digits)
 
     return jax.tree.map(lambda x: x.array() if is_encoded(x) else x, tree, is_leaf=is_encoded)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Packed:
-    """A tree whose float32 scalars travel as one array, since a scan takes a kernel to stack each array."""
-
-    scalars: jax.Array
-    others: list[Any]
-    tree: Any = field(metadata={"static": True})
-
-    def unpack(self) -> Any:
-        scalars = iter(jnp.unstack(self.scalars, axis=-1))
-        return jax.tree.unflatten(self.tree, [next(scalars) if x is None else x for x in self.others])
-
-
-def pack(tree: Any) -> Packed:
-    leaves, structure = jax.tree.flatten(tree)
-    small = [x.shape == () and x.dtype == jnp.float32 and not sharding.varying_axes(x) for x in leaves]
-    scalars = jnp.array(list(compress(leaves, small)), jnp.float32)
-    return Packed(scalars, [None if s else x for s, x in zip(small, leaves, strict=True)], structure)
 
 
 def result_types(function: Callable[..., Any], *args: Any) -> Any:

@@ -106,10 +106,10 @@ def backpropagate(
     (loss, aux, own), common = each_example((pass_.columns, starts))
 
     passes = []
-    for (formed, emissions, packed), shared in zip(own, common, strict=True):
+    for (formed, emissions, rows), shared in zip(own, common, strict=True):
         of_scans: dict[Index, Any] = {}
         for number in scans:
-            of_scans |= joined(decode(packed[number].unpack()), decode(shared[number]))
+            of_scans |= joined(decode(rows[number]), decode(shared[number]))
         passes.append(Emitted(formed, decode(emissions), of_scans))
     return loss, jax.tree.unflatten(traced.aux_tree, aux), passes
 

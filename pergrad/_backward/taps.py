@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 
-from pergrad._backward.probes import Packed, decode, encode, pack, result_types, zeros
+from pergrad._backward.probes import decode, encode, result_types, zeros
 from pergrad._core.dense import tap
 from pergrad._core.numerics import common_dtype, widen
 from pergrad._tracing.follow import Site
@@ -119,7 +119,7 @@ class ScanReduction(NamedTuple):
 class ScanResults(NamedTuple):
     """What a `ScanTap` emits: one example's results, and those that all examples share."""
 
-    own: Packed
+    own: Any
     common: Any
 
 
@@ -157,7 +157,7 @@ class ScanTap(NamedTuple):
 def _reduced(reduction: ScanReduction, read: Any, cotangents: tuple[Any, dict[int, Any]]) -> ScanResults:
     given, emissions = cotangents
     own, common = encode(reduction.reduce(read, given, decode(emissions)))
-    return ScanResults(pack(own), common)
+    return ScanResults(own, common)
 
 
 Tap = InnerTap | ScanTap

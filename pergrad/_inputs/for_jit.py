@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pergrad._inputs import flax_nnx, keras_variables, parameters
@@ -49,7 +50,7 @@ class Split:
                 return x
             if is_key(x):  # Between processes, device_put takes only numbers.
                 return jax.random.wrap_key_data(place(jax.random.key_data(x)), impl=jax.random.key_impl(x))
-            return jax.device_put(x, everywhere)
+            return jax.device_put(jnp.asarray(x), everywhere)
 
         def placed(arrays: list[Any]) -> list[Any]:
             return [x if everywhere is None and isinstance(x, jax.Array) else place(x) for x in arrays]

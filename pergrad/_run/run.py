@@ -201,10 +201,12 @@ class PrivateRun:
             )
 
     def _next_keys(self) -> randomness.Keys:
-        if self._key_words is not None:
-            return randomness.keys_of(self._key_words, self.steps_taken)
-        # Sharing a secret waits for the devices, so several processes keep theirs for the whole run.
-        if self._shared_words is None or jax.process_count() == 1:
+        if self._key_words is not None or jax.process_count() == 1:
+            words = keys.fresh_words() if self._key_words is None else self._key_words
+            return randomness.keys_of(words, self.steps_taken)
+        # Sharing a secret waits for the devices, so several processes keep theirs for the whole run. They
+        # number its steps themselves, since set_state might have reached only one of them.
+        if self._shared_words is None:
             self._shared_words = keys.fresh_words()
         return randomness.keys_of(self._shared_words, self._count.own)
 

@@ -64,7 +64,7 @@ class Report:
       examples: the size of the batch, or of the microbatch, that the bytes are for.
       bytes: the most that is held at one time.
       per_device: True on a mesh, where all bytes are one device's.
-      notes: a sentence for each operation that runs in a loop over the examples, and for each `shard_map`
+      notes: a note for each operation that runs in a loop over the examples, and for each `shard_map`
         that leaves a parameter to the direct method.
     """
 
@@ -154,7 +154,7 @@ def _sharding(x: Any) -> Any:
 
 
 def _report(whole_batch: Pass, schedule: Schedule, shards: Shards) -> Report:
-    plan, rows, notes = whole_batch.plan, [], dict.fromkeys(_loops_over_examples(whole_batch.plan.traced))
+    plan, rows, notes = whole_batch.plan, [], dict[Step, str]()
     leaves = measured_grads(whole_batch).grads
     held = held_bytes(plan, leaves, schedule.microbatch, shards, _moments(plan, schedule))
     of_leaves, count = costs.of_leaves(plan), -(-schedule.microbatch // shards.examples)
@@ -163,7 +163,7 @@ def _report(whole_batch: Pass, schedule: Schedule, shards: Shards) -> Report:
     for i, (grads, cost) in enumerate(zip(leaves, of_leaves, strict=True)):
         without_a_rule, blamed = _blame(plan, i, grads, cost)
         if without_a_rule and (note := _why_a_shard_map_is_closed(without_a_rule)):
-            notes[note] = None
+            notes[without_a_rule] = note
         positions = max((block.positions for block in grads.info.blocks), default=None)
         rows.append(
             ReportRow(
@@ -176,8 +176,14 @@ def _report(whole_batch: Pass, schedule: Schedule, shards: Shards) -> Report:
                 source=user_line(blamed) if blamed else None,
             )
         )
+    for step, note in _loops_over_examples(plan.traced).items():
+        notes[step] = f"{notes[step]} {note}" if step in notes else note
     return Report(
-        tuple(rows), schedule.microbatch, total, shards.examples * max(shards.parameters) > 1, tuple(notes)
+        tuple(rows),
+        schedule.microbatch,
+        total,
+        shards.examples * max(shards.parameters) > 1,
+        tuple(dict.fromkeys(notes.values())),
     )
 
 
@@ -204,15 +210,16 @@ def _blame(plan: Plan, leaf: int, grads: LeafGrads, cost: costs.LeafCost) -> tup
     return step, step
 
 
-def _loops_over_examples(traced: Traced) -> list[str]:
+def _loops_over_examples(traced: Traced) -> dict[Step, str]:
     def place(step: Step) -> str:
-        is_attention = any(compat.is_cudnn_attention(x.primitive) for x in opaque.with_all_inside(step))
-        name = "cuDNN attention" if is_attention else step.primitive.name
+        inside = [x.primitive for x in opaque.with_all_inside(step)]
+        name = "shard_map" if any(map(compat.is_shard_map, inside)) else step.primitive.name
+        name = "cuDNN attention" if any(map(compat.is_cudnn_attention, inside)) else name
         return f"{name} at {user_line(step)}"
 
-    if traced.obstacle is not None:
-        return [f"The whole loss runs in a loop over the examples, because of {place(traced.obstacle)}."]
-    return [f"The {place(step)} runs in a loop over the examples." for step in looped_steps(traced)]
+    if (cause := traced.obstacle) is not None:
+        return {cause: f"The whole loss runs in a loop over the examples, because of {place(cause)}."}
+    return {step: f"The {place(step)} runs in a loop over the examples." for step in looped_steps(traced)}
 
 
 def _why_a_shard_map_is_closed(step: Step) -> str | None:

@@ -12,13 +12,12 @@ from typing import NamedTuple
 import jax
 
 from pergrad._devices import platform, sharding
+from pergrad._devices.profile import CPU_HEAP
 
 _LONG = 96
 """The least number of rows for each weight that makes an example long."""
 _ROWS, _BYTES = 384, 2**24
 """A microbatch has at least this many rows for each weight, and bytes of activations."""
-_HEAP = 2**25 * 2 // 3
-"""glibc maps fresh pages for more than 32 MiB, of which results and patches make about two thirds."""
 
 
 class Load(NamedTuple):
@@ -50,6 +49,6 @@ def microbatch(m: int, load: Load, keeps_factors: bool) -> int | None:
     freed = not keeps_factors or load.patches > load.results
     return (
         m // 2
-        if freed and m >= 64 and m % 2 == 0 and 1 < m * (load.results + load.patches) / _HEAP <= 2
+        if freed and m >= 64 and m % 2 == 0 and 1 < m * (load.results + load.patches) / CPU_HEAP <= 2
         else None
     )

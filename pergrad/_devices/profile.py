@@ -7,6 +7,9 @@ from typing import Literal, NamedTuple
 
 from pergrad._devices import platform
 
+CPU_HEAP = 2**25 * 2 // 3
+"""glibc maps fresh pages for more than 32 MiB, of which activations and patches make about two thirds."""
+
 
 class Rates(NamedTuple):
     """The multiplications that a device does while it moves one byte, for each type of operand."""
@@ -58,7 +61,7 @@ CPU = Device(
     call=3e6,
     kernel=None,
     waits_at_branches=False,
-    cache=2**26,
+    cache=CPU_HEAP,
     noise_chunk=384,
     fuses_the_cipher=False,
     patch_elements=(2**21, 2**21),

@@ -57,8 +57,8 @@ class BlockGrads(NamedTuple):
 @partial(jax.jit, static_argnums=0)
 def held_terms(block: Block, factors: Sequence[Factors] | jax.Array) -> Terms:
     """What a block keeps until the sum, from each use's factors or from gradients that are already formed."""
-    if isinstance(factors, jax.Array):
-        return (Formed(settled(factors)),)
+    if isinstance(factors, jax.Array):  # No product reads these, so in float32 they need not be stored.
+        return (Formed(settled(factors) if factors.dtype.itemsize < 4 else factors),)
     terms = terms_of(block, factors)
     if block.method == "direct":  # What is formed is both measured and added, however it was rounded.
         formed = gradients(block, terms)

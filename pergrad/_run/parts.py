@@ -91,11 +91,11 @@ class Reader:
         return Part(arguments, *jax.tree.map(lambda x: place(x, 1), (local.weights, local.secrets)))
 
 
-def copied(x: np.ndarray, everywhere: Any) -> jax.Array:
-    """`x` on each device. Between processes, `device_put` would wait to compare it, and might print it."""
+def copied(tree: Any, everywhere: Any) -> Any:
+    """NumPy arrays on each device. Between processes, `device_put` would wait, and might print them."""
     if everywhere is None:
-        return jax.device_put(x)
-    return jax.make_array_from_callback(x.shape, everywhere, lambda _: x)
+        return jax.device_put(tree)
+    return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, everywhere, lambda _: x), tree)
 
 
 def for_rank(sharding: Any, rank: int) -> Any:

@@ -14,7 +14,6 @@ from pergrad._privacy import keys
 from pergrad._privacy.optimizers import check_mechanism
 from pergrad._privacy.rules import Rule
 from pergrad._run import ledger, parts, poisson, processes, randomness, records, review, sizing, step
-from pergrad._run.rule import Reading
 
 
 class PrivateRun:
@@ -122,11 +121,11 @@ class PrivateRun:
                 "Make the weights a column of data, and multiply by it in the loss."
             )
         with self._alone(), jax.transfer_guard_host_to_device("allow"):
-            given, reading = self._check_next_step(params, shared, kwargs)
-            given, step_keys = given.placed(self._step.everywhere), self._next_keys()
+            given = self._check_next_step(params, shared, kwargs).placed(self._step.everywhere)
+            step_keys = self._next_keys()
             sample = poisson.sample(step_keys.sample, self._settings.records, self._settings.rate)
             reader = self._prepare(given, sample)
-            mean, stats = self._step.noisy_mean(given, reading, reader, sample, step_keys, self._settings)
+            mean, stats = self._step.noisy_mean(given, self._rule, reader, sample, step_keys, self._settings)
             self._count.own += 1
         return mean if stats is None else (mean, stats)
 
@@ -166,15 +165,15 @@ class PrivateRun:
         with self._lock:
             yield
 
-    def _check_next_step(self, params: Any, shared: Any, kwargs: Any) -> tuple[step.Given, Reading]:
+    def _check_next_step(self, params: Any, shared: Any, kwargs: Any) -> step.Given:
         """Processes compare before the first step. With a key, which ties a sample to its step, at each."""
         is_first = self._count.own == 0
         compares = jax.process_count() > 1 and (is_first or self._key_words is not None)
         with processes.comparing(compares) as facts:
             self._check_budget()
             given = self._step.given(params, shared, kwargs)
-            reading = self._step.read_rule(self._rule, given.trained, self.noise_multiplier)
             if compares:
+                reading = self._step.read_rule(self._rule, given.trained, self.noise_multiplier)
                 facts["settings or steps_taken"] = ledger.to_state(self._settings, self.steps_taken)
                 facts["key"], facts["rule"] = self._key_words, reading.numbers
                 facts["options or sharding"] = processes.describe(
@@ -186,7 +185,7 @@ class PrivateRun:
             if compares and is_first:
                 facts["records"] = some = records.spread(self._records)
                 facts["shapes of a record"] = records.types_of(some)
-        return given, reading
+        return given
 
     def _check_budget(self) -> None:
         if self.steps_taken >= self.steps:

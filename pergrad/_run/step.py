@@ -1,8 +1,7 @@
 """The compiled work of a step: add up the parts' clipped sums, and hand the total to `release`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -117,7 +116,7 @@ class Step:
     def noisy_mean(
         self,
         given: Given,
-        reading: rule.Reading,
+        rescale: Rule,
         reader: Reader,
         sample: np.ndarray,
         step_keys: Keys,
@@ -125,11 +124,10 @@ class Step:
     ) -> tuple[Any, Stats | None]:
         """`given` is on the run's devices."""
         trained = given.trained
+        reading = self.read_rule(rescale, trained, settings.noise_multiplier)
         compiled = self._compile(trained.leaves)
-        sensitivity, noise_key = (
-            copied(np.asarray(x), self.everywhere) for x in (reading.sensitivity, step_keys.noise)
-        )
-        reading = replace(reading, numbers=copied(reading.numbers, self.everywhere))
+        on_the_host = reading, np.asarray(reading.sensitivity), step_keys.noise
+        reading, sensitivity, noise_key = copied(on_the_host, self.everywhere)
         parts = reader.parts(sample, step_keys.loss, given.key_words)
         total, stats = compiled.add_parts(compiled.zeros(), (given, reading), parts, reader.count(sample))
 
@@ -149,9 +147,7 @@ class Step:
             def zeros() -> list[jax.Array]:
                 return list(map(jnp.zeros, shapes, map(wide_dtype, dtypes)))
 
-            add_part = jax.jit(
-                partial(self._add_part), out_shardings=(shardings, self.everywhere), donate_argnums=0
-            )
+            add_part = jax.jit(self._add_part, out_shardings=(shardings, self.everywhere), donate_argnums=0)
             self._compiled[types] = _Compiled(
                 jax.jit(zeros, out_shardings=shardings), overlap.Scan(add_part), {}
             )

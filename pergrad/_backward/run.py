@@ -63,8 +63,8 @@ def measured_grads(pass_: Pass) -> PassOutput:
     """Each parameter's per-example gradients, as terms, with their norms."""
     if len(pass_.example_weights) == 0:
         return _for_no_examples(pass_)
-    # A branch in a scan would make the host wait at each layer. But it lets XLA drop factors that nothing
-    # reads.
+    # A repair inside a scan makes the host wait at each layer. Where the layers' factors are held for the sum
+    # anyway, they are all repaired afterwards.
     repairs_last = pass_.plan.goal.holds_layers and profile.current().waits_at_branches
     reduction = to_unrepaired_norms if repairs_last else to_norms
     loss, aux, (emitted,) = backpropagate(pass_, reduction, [seed_for(pass_, {})])

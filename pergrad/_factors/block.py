@@ -29,9 +29,9 @@ class BlockGrads(NamedTuple):
       rounded_norm: the most that a sum makes of those norms by rounding `c ⊙ Z̄`. None if it does not round.
       factor_norms: for an outer product, `‖h‖` and `‖z̄‖`.
       repaired: for a Gram sum, the examples in which it cannot be trusted, and which are formed instead.
-      gram_sum: its value, until the repair. The norms of those examples are 0 meanwhile.
       two_products: the examples whose `c ⊙ Z̄` takes a second product, for what its rounding left over.
-      uncorrected_norm: beside `two_products`, what `rounded_norm` would be if no example took one.
+      uncorrected_norm: for those examples, what `rounded_norm` would be without it.
+      gram_sum: its value, until the repair. The norms of the examples to repair are 0 meanwhile.
     """
 
     terms: Terms

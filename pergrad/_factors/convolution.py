@@ -85,6 +85,10 @@ class Convolution(SumOfProducts):
         method = partial(self._kernel_gradient, arithmetic)
         return self._backward_pass(method, widen(image), widen(cotangent))
 
+    def rounded(self, coefficients: Coefficients) -> "Convolution":
+        image, cotangent = coefficients.scale_product(self.image, self.cotangent)
+        return replace(self, image=image, cotangent=cotangent)
+
     def map_factors(self, function: Callable[[jax.Array], jax.Array]) -> "Convolution":
         return replace(self, image=function(self.image), cotangent=function(self.cotangent))
 

@@ -71,6 +71,9 @@ class Lookup(Term):
     def weighted_sum(self, coefficients: Coefficients) -> jax.Array:
         return self._scatter(self.index, coefficients.scale(self.rows))
 
+    def rounded(self, coefficients: Coefficients) -> "Lookup":
+        return Lookup(self.index, coefficients.scale(self.rows), self.table)
+
     def map_factors(self, function: Callable[[jax.Array], jax.Array]) -> "Lookup":
         return Lookup(self.index, function(self.rows), self.table)
 
@@ -99,7 +102,7 @@ class Lookup(Term):
 
     def _scatter(self, index: jax.Array, rows: jax.Array) -> jax.Array:
         table = self.table
-        if table.height == 1:  # A layer's gain. A scatter would swallow the reduction that gives its rows.
+        if table.height == 1:  # A layer's gain. Spare rows are 0. A scatter would swallow their reduction.
             summed = rows.sum(range(index.ndim))
         else:
             summed = (

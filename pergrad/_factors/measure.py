@@ -51,11 +51,11 @@ def _measure_block(block: Block, terms: Terms) -> BlockGrads:
         if norm.of_factors is None or not arithmetic.roundoff:
             return BlockGrads((), norm.value, None, norm.of_factors)
         return BlockGrads((), norm.value, norm.value * (1 + arithmetic.roundoff), norm.of_factors)
-    total = _gram_sum(block, terms)
+    total = gram_sum(block, terms)
     return _judge(block, total)._replace(gram_sum=total.value.astype(real_dtype(block.dtype)))
 
 
-def _gram_sum(block: Block, terms: Sequence[Term]) -> GramSum:
+def gram_sum(block: Block, terms: Sequence[Term]) -> GramSum:
     if len(terms) > 1:  # A convolution is held as its image. Here its patches can join the other products.
         terms = product.merge(terms)
     parts = []
@@ -87,12 +87,13 @@ def _judge(block: Block, total: GramSum) -> BlockGrads:
         return BlockGrads((), norm, repaired=~trusted)
 
     # Rounding c ⊙ Z̄ moves each summand by its own size times the roundoff, whether or not they cancel.
+    # That gives an estimate, which `rounding` checks.
     cancellation = lax.stop_gradient(jnp.where(trusted, magnitude, 0) / jnp.where(trusted, squared, 1))
     margin = roundoff * jnp.sqrt(cancellation)
     of_gram_sum = cancellation * total.relative_error / 2
     uncorrected = norm * (1 + margin + of_gram_sum)
-    if roundoff / least_share**0.5 <= MARGIN:  # No trusted sum cancels enough, as with TF32.
-        return BlockGrads((), norm, uncorrected, repaired=~trusted)
     two_products = margin > MARGIN
     rounded_norm = jnp.where(two_products, norm * (1 + margin * roundoff + of_gram_sum), uncorrected)
-    return BlockGrads((), norm, rounded_norm, None, ~trusted, two_products, uncorrected)
+    return BlockGrads(
+        (), norm, rounded_norm, repaired=~trusted, two_products=two_products, uncorrected_norm=uncorrected
+    )

@@ -77,6 +77,9 @@ class Product(SumOfProducts):
         left, right = lax.collapse(self.left, 0, 2), lax.collapse(self.right, 0, 2)
         return _sum_rows(left, right, self.spans, [], arithmetic).reshape(self.box.shape)
 
+    def rounded(self, coefficients: Coefficients) -> "Product":
+        return Product(*coefficients.scale_product(self.left, self.right), self.spans)
+
     def map_factors(self, function: Callable[[jax.Array], jax.Array]) -> "Product":
         return Product(function(self.left), function(self.right), self.spans)
 

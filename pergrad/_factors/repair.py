@@ -39,8 +39,8 @@ def _norms(blocks: Sequence[Block], grads: Sequence[BlockGrads]) -> list[BlockGr
     flags, squares = [jnp.asarray(x.repaired) for x in grads], [jnp.asarray(x.gram_sum) for x in grads]
     terms, constant_squares = lax.stop_gradient(([x.terms for x in grads], squares))
 
-    def of_block(block: Block, *arrays: Any) -> Any:
-        loops = arrays[-1].ndim - 1
+    def of_block(block: Block, own: Terms, squared: jax.Array, flagged: jax.Array) -> Any:
+        loops, arrays = flagged.ndim - 1, (own, squared, flagged)
         layers_first = map_layers(lambda layer: _formed_norms(block, *layer), loops, arrays)
         return jax.tree.map(partial(jnp.moveaxis, source=loops, destination=0), layers_first)
 

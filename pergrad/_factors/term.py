@@ -68,6 +68,10 @@ class Term(ABC):
         """
         return None
 
+    def rounded(self, coefficients: Coefficients) -> "Term":
+        """The `c_j g_j` that `weighted_sum` adds up. A Gram sum with rounded operands needs them."""
+        raise NotImplementedError(f"{type(self).__name__} does not tell how its weighted sum rounds.")
+
     @property
     def forming_width(self) -> int:
         """The most elements that forming one example's gradient holds, if that is more than the gradient."""

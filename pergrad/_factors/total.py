@@ -15,7 +15,7 @@ from jax import lax
 
 from pergrad._core import compat
 from pergrad._core.numerics import leading, shrink
-from pergrad._factors import alike, repair
+from pergrad._factors import alike, repair, rounding
 from pergrad._factors.block import BlockGrads, add, gradients, map_layers
 from pergrad._factors.coefficients import Coefficients
 from pergrad._factors.methods import Block
@@ -54,6 +54,7 @@ def _quick_or_careful(
 ) -> list[jax.Array]:
     arithmetic = blocks[0].arithmetic
     coefficients = list(map(arithmetic.stored, coefficients))
+    grads = list(map(rounding.checked, blocks, grads, coefficients))
     careful = partial(_each_layer, _careful_sum, blocks, grads, coefficients)
     if not (arithmetic.device.waits_at_branches and grads[0].has_special_cases):  # A CPU gains nothing.
         return careful()

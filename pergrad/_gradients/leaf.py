@@ -187,7 +187,7 @@ def judged_together(leaves: Sequence[LeafGrads]) -> list[LeafGrads]:
     only if its whole margin is too large without them. That depends on the example alone.
     """
     blocks = [x for leaf in leaves for x in leaf.blocks]
-    # Inside `shard_map`, a block may be one device's part of a parameter.
+    # Nothing is dropped inside `shard_map`, where a block may be one device's part of a parameter.
     if all(x.two_products is None for x in blocks) or sharding.varying_axes([x.norm for x in blocks]):
         return list(leaves)
 

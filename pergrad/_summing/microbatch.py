@@ -31,12 +31,12 @@ def in_microbatches(run: Callable[[Pass], tuple[Any, Any]], whole_batch: Pass, s
     def take(k: jax.Array, x: jax.Array) -> jax.Array:
         if m == size * count:
             return chunk(x, k, count)
-        return x.at[k + count * jnp.arange(size)].get(mode="clip")
+        return x.at[k + count * jnp.arange(size, dtype=k.dtype)].get(mode="clip")
 
     def microbatch(k: jax.Array) -> tuple[Any, Any]:
         taken = [sharding.automatic(take, sharding.spec_of(x))(k, x) for x in columns]
         padded = sharding.automatic(
-            lambda k, w: jnp.where(k + count * jnp.arange(size) < m, take(k, w), 0), examples
+            lambda k, w: jnp.where(k + count * jnp.arange(size, dtype=k.dtype) < m, take(k, w), 0), examples
         )
         return run(whole_batch._replace(columns=taken, example_weights=padded(k, example_weights)))
 

@@ -11,6 +11,7 @@ from jax.interpreters import partial_eval
 
 import pergrad
 from pergrad._devices.arithmetic import Arithmetic
+from pergrad._factors import rounding
 from pergrad._gradients.leaf import judged_together
 from tests import hardware, reference
 from tests.factors.cancelling import SCORES, W, pairs
@@ -244,3 +245,12 @@ def test_a_tpu_sums_a_long_row_in_slices():
         reference.check(
             lambda w, x: jnp.sin(x @ w).sum(), weight(0, 2500, 64), normal(1, 3, 2, 2500), expect="gram"
         )
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16", "float32"])
+def test_an_ordinary_example_stays_within_its_margin(dtype):
+    loss = in_type(lambda w, x: jnp.sin(jnp.tanh(x) @ w).sum(), dtype)
+    with hardware.tracing_for("gpu"):
+        leaf = pergrad.per_example_grads(loss)(weight(0, 128, 256), normal(1, 50, 16, 128))[0].grads
+    checked = rounding.checked(*leaf.info.blocks, *leaf.blocks, 1 / leaf.norm)
+    assert leaf.method == "gram" and not checked.two_products.any()

@@ -10,6 +10,7 @@ import optax
 import pytest
 from jax import P, lax
 from jax.experimental import sparse
+from scipy.linalg import hadamard
 
 import pergrad
 from tests import hardware, reference
@@ -168,6 +169,48 @@ def test_the_bound_holds_on_another_device_than_the_traced_one(traced_for, platf
     for first in [1.1748, *np.linspace(1.05, 2, 200)]:
         summed, _ = step(w, ones * np.float32([first, 1.0049])[None, :, None])
         assert 0.98 <= total_norm(summed) <= 1.002
+
+
+@pytest.mark.parametrize(
+    ("arithmetic", "layer", "other"),
+    [
+        ("cpu bfloat16", "dense", 0),
+        ("gpu bfloat16", "dense", 1),
+        ("gpu bfloat16", "stack", 0),
+        ("gpu bfloat16", "convolution", 0),
+        ("gpu float32", "dense", 0),
+        ("gpu float16", "dense", 0),
+        ("tpu float32", "dense", 0),
+    ],
+)
+def test_rounding_errors_that_add_up_over_the_positions(arithmetic, layer, other):
+    """The cotangents are nearly orthogonal, but take two values, each of which always rounds the same way."""
+    (platform, dtype), positions, width = arithmetic.split(), 128, 508
+    products = {
+        "dense": lambda h, w: h @ w[0],
+        "stack": lambda h, w: lax.map(lambda w: h @ w, w)[0],
+        "convolution": lambda h, w: lax.conv(h.mT, w.T, (1,), "VALID").mT,
+    }
+
+    def loss(p, h, z):
+        output = products[layer](h.astype(dtype), p["w"].astype(dtype)).astype(jnp.float32)
+        return (output * z).sum() + 3000 * other * p["other"]
+
+    def size(params, h, z, bound):
+        return optax.tree.norm(pergrad.grad(loss, pergrad.clip(bound))(params, h, z)[0]) / bound
+
+    params, h = (
+        {"w": jnp.zeros((1, width + 1, width)), "other": jnp.zeros(())},
+        jnp.ones((1, positions, width + 1)),
+    )
+    # With more cancellation than this, the estimate alone would ask for a second product.
+    larger = 1.0625 if other or arithmetic in ("gpu float32", "gpu float16") else 1.15625
+    z = np.where(np.tile(hadamard(positions)[:, 1:], 4)[None] > 0, np.float32(larger), np.float32(-1))
+    with hardware.tracing_for(platform):
+        assert reference.methods(loss, params, h, z)["w"] == "gram"
+    step = hardware.emulated(platform, size, params, h, z, np.float32(1))
+    sizes = [step(params, h, z, bound) for bound in np.linspace(1000, 2000, 100, dtype=np.float32)]
+    assert min(sizes) >= 0.98 and max(sizes) <= 1.002
 
 
 @pytest.mark.parametrize("change", [jnp.nan_to_num, abs, lambda x: x.clip(-9, 9), jax.nn.relu, jnp.round])

@@ -99,3 +99,9 @@ def test_an_eager_call_with_a_batch_dimension_and_a_shared_key(name):
     with configured(SETTINGS[name]):
         summed, _ = pergrad.grad(noisy, RULE, in_axes=(0, None), recompute=True)(w, x, jax.random.key(0))
     assert_close(summed, reference.clipped(truth, 0.1))
+
+
+def test_uneven_microbatches_under_strict_promotion(x64):
+    step = pergrad.grad(lambda w, x: (x @ w).sum(), pergrad.clip(2.0), microbatch_size=2)
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.jit(step)(jnp.ones(3), jnp.ones((5, 3)))[0].tolist() == [5, 5, 5]

@@ -74,10 +74,16 @@ class Arithmetic(NamedTuple):
         """A factor in the type that is multiplied. The hardware may round it further."""
         return numerics.widen(x) if self.half is None else self.round_factor(x)
 
-    def formed_operand(self, x: jax.Array) -> jax.Array:
-        """`operand`, for a product that is batched over the examples."""
-        operand = self.operand(x)
-        return numerics.widen(operand) if self._on_cpu and not compat.TRANSPOSES_BFLOAT16 else operand
+    def on_any_device(self, multiply: Callable[[Any, "Arithmetic"], jax.Array], factors: Any) -> jax.Array:
+        """`multiply(factors, self)`, for transposed factors. On a CPU, old versions need those in float32."""
+        if compat.TRANSPOSES_BFLOAT16 or self.half != jnp.bfloat16:
+            return multiply(factors, self)
+
+        def widened(factors: Any) -> jax.Array:
+            wide = jax.tree.map(lambda x: numerics.widen(self.operand(x)), factors)
+            return multiply(wide, self._replace(half=None))
+
+        return lax.platform_dependent(factors, cpu=widened, default=lambda factors: multiply(factors, self))
 
     def round_factor(self, x: jax.Array) -> jax.Array:
         """A factor that the hardware will not round."""

@@ -75,7 +75,7 @@ class Convolution(SumOfProducts):
         arithmetic, device = coefficients.arithmetic, coefficients.arithmetic.device
 
         def of_band(patches: jax.Array, cotangent: jax.Array) -> jax.Array:
-            return self._product(patches, cotangent).sum_over_examples(arithmetic)
+            return arithmetic.on_any_device(Product.sum_over_examples, self._product(patches, cotangent))
 
         # cuDNN gives its result in the type of its operands, and a sum may not be rounded. So bfloat16
         # operands would have to be widened for it.
@@ -150,7 +150,7 @@ class Convolution(SumOfProducts):
         """One product for each band, batched over the examples."""
 
         def of_band(patches: jax.Array, cotangent: jax.Array) -> jax.Array:
-            return self._product(patches, cotangent).gradients(arithmetic)
+            return arithmetic.on_any_device(Product.gradients, self._product(patches, cotangent))
 
         return self._window.sum_over_bands(of_band, self.image, self.cotangent, arithmetic.device)
 

@@ -60,7 +60,7 @@ class Product(SumOfProducts):
         return self.spans.box
 
     def gradients(self, arithmetic: Arithmetic) -> jax.Array:
-        left, right = arithmetic.formed_operand(self.left), arithmetic.formed_operand(self.right)
+        left, right = arithmetic.operand(self.left), arithmetic.operand(self.right)
         formed = _sum_rows(left, right, self.spans, [EXAMPLE], arithmetic)
         return formed.reshape(len(self.left), *self.box.shape)
 

@@ -24,7 +24,7 @@ RULE = pergrad.clip(0.1)
 def products(function, *args, platform="gpu"):
     """The operand type and the precision of each product."""
     with hardware.tracing_for(platform):
-        text = jax.jit(function).lower(*args).as_text()
+        text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
     lines = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot_general|convolution)", line)]
     return {
         (re.search(r"(\w?f\d+)>, tensor", line)[1].lstrip("x"), re.search(r"HIGHEST|HIGH|$", line)[0])

@@ -161,7 +161,7 @@ def test_a_bound_for_each_layer_takes_the_memory_of_backpropagation_and_scatters
 
 @needs_h100
 def test_the_noise_adds_less_than_a_shard_and_exchanges_nothing():
-    model = llama.Model(llama.Llama(128, 1024, 8, 2, 256, 8, mesh=(4, 1), vocabulary=1024))
+    model = llama.Model(llama.Llama(128, 1024, 8, 8, 256, 8, mesh=(4, 1), vocabulary=1024))
     summed, noisy = map(model.cost, model.with_and_without_noise())
     assert noisy.memory - summed.memory < model.shard_bytes
     assert noisy.communicated.total() == summed.communicated.total()

@@ -10,6 +10,7 @@ from jax import lax
 import pergrad
 from pergrad._devices import profile
 from tests import hardware, reference
+from tests.models import in_type
 from tests.reference import check, normal, weight
 
 M = 7
@@ -66,6 +67,14 @@ def test_in_bands_a_nan_stays_in_its_example(kind, weights, monkeypatch):
     truth = reference.example_grads(loss, w, x[:-1])
     reference.assert_close((summed, stats.norm[:-1]), (reference.clipped(truth, 1.0), reference.norms(truth)))
     assert jnp.isnan(stats.norm[-1])
+
+
+@pytest.mark.parametrize("kind", ["1d", "transposed"])
+def test_in_bfloat16(kind):
+    loss, w, x = model(kind)
+    step = pergrad.grad(in_type(loss, "bfloat16"), pergrad.clip(1.0))
+    summed, _ = hardware.emulated("gpu", step, w, x)(w, x)
+    reference.assert_close(summed, reference.clipped(reference.example_grads(loss, w, x), 1.0), 0.05)
 
 
 @pytest.mark.parametrize("image", [(256, 256), (1, 65536)])

@@ -33,7 +33,7 @@ def one_device(name: str, compare: bool) -> list[str]:
         accelerator.on_trained_weights(name, way, loss) for way in (jax.grad, with_pergrad.clipped)
     )
     if roofline.has_fused_attention(plain, *args):
-        cells, ratio = ["-", "cannot price cuDNN's attention", "-", "-"], None
+        cells, ratio = ["-", "cannot price cuDNN's attention", "-"], None
     else:
         cells, ratio = estimates(roofline.cost(plain, *args), roofline.compile_for_h100(clipped, *args))
     if not compare:
@@ -45,13 +45,13 @@ def one_device(name: str, compare: bool) -> list[str]:
 
 def estimates(base: roofline.Cost, compiled: Any) -> tuple[list[str], float | None]:
     """A row's cells, and the ratio of times if both programs can be priced."""
-    usual, corrected = roofline.price(compiled), roofline.price(compiled, second_products=1)
+    usual = roofline.price(compiled)
     plain = "-" if base.unpriced else f"{1e3 * base.seconds:.2f} ms, {base.memory / 1e9:.1f} GB"
     memory = f"{usual.memory / base.memory:.2f}"
     if unpriced := base.unpriced | usual.unpriced:
-        return [plain, f"cannot price {', '.join(sorted(unpriced))}", "-", memory], None
+        return [plain, f"cannot price {', '.join(sorted(unpriced))}", memory], None
     ratio = usual.seconds / base.seconds
-    return [plain, f"{ratio:.2f}", f"{corrected.seconds / base.seconds:.2f}", memory], ratio
+    return [plain, f"{ratio:.2f}", memory], ratio
 
 
 def eight_devices(name: str, fsdp: bool) -> list[str]:
@@ -112,7 +112,7 @@ def main() -> None:
     options = parser.parse_args()
     tables = []
     if names := [name for name in accelerator.ALL if name in (options.only or [name])]:
-        header = ["model", "`jax.grad`", "clipped", "all corrected", "memory"]
+        header = ["model", "`jax.grad`", "clipped", "memory"]
         if options.compare:
             header += [f"measured for {MEASURED_COMMIT}", "error"]
         tables.append(

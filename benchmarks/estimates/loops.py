@@ -2,14 +2,14 @@
 
 import re
 
-from pergrad._factors.repair import REPAIR, SECOND_PRODUCT
-from pergrad._summing.retry import ONCE
+from pergrad._factors.repair import EXIT
+from pergrad._summing.open_loops import ONCE
 
 
-def own_trips(attributes: str, second_products: float = 0.0) -> float | None:
-    """For a batch with no bad example and no repair, or None if the loop is not one of pergrad's."""
+def own_trips(attributes: str) -> float | None:
+    """For a batch with no bad or doubted example, or None if the loop is not one of pergrad's."""
     name = re.search(r'op_name="[^"]*?(\w+)\)*/while"', attributes)
-    return {ONCE: 1, REPAIR: 0, SECOND_PRODUCT: second_products}.get(name and name[1])
+    return {ONCE: 1, EXIT: 0}.get(name and name[1])
 
 
 def unknown(attributes: str) -> ValueError:

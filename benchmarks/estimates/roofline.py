@@ -76,7 +76,6 @@ class Cost:
     communicated: Counter = field(default_factory=Counter)  # Each collective's full array, in bytes.
     memory: int = 0
     compile_seconds: float = 0.0
-    second_products: float = 0.0  # The share of the weights that are taken to need one.
     unpriced: set[str] = field(default_factory=set)  # What `seconds` cannot be trusted for.
 
 
@@ -120,11 +119,9 @@ def cost(function: Callable[..., Any], *args: Any, **jit_options: Any) -> Cost:
     return replace(price(compiled), compile_seconds=time.perf_counter() - start)
 
 
-def price(compiled: Any, second_products: float = 0.0) -> Cost:
+def price(compiled: Any) -> Cost:
     memory = compiled.memory_analysis()
-    total = Cost(
-        memory=memory.temp_size_in_bytes + memory.output_size_in_bytes, second_products=second_products
-    )
+    total = Cost(memory=memory.temp_size_in_bytes + memory.output_size_in_bytes)
     _add(total, parse(compiled.as_text()), "ENTRY", 1)
     return total
 
@@ -160,15 +157,13 @@ def _add(total: Cost, program: Program, name: str, times: float) -> None:
         if opcode == "while" and (trips := re.search(r'known_trip_count":\{"n":"(\d+)', attributes)):
             _add(total, program, _called(attributes, "body"), times * int(trips[1]))
         elif opcode == "while":
-            if (trips := loops.own_trips(attributes, total.second_products)) is None:
+            if (trips := loops.own_trips(attributes)) is None:
                 raise loops.unknown(attributes)
             _wait(total, times * (1 + trips))
             _add(total, program, _called(attributes, "body"), times * trips)
-        elif opcode == "conditional":  # Taken to be false, unless it leads to a second product.
+        elif opcode == "conditional":  # Taken to be false.
             _wait(total, times)
-            if_false, if_true = _branches(attributes)
-            is_careful = total.second_products and _has_a_second_product(program, if_true)
-            _add(total, program, if_true if is_careful else if_false, times)
+            _add(total, program, _first_branch(attributes), times)
         elif opcode in ("call", "async-start"):
             _add(total, program, _called(attributes, "(?:to_apply|calls)"), times)
         elif (kind := opcode.removesuffix("-start")) in COLLECTIVES:
@@ -191,20 +186,8 @@ def _add(total: Cost, program: Program, name: str, times: float) -> None:
                 total.unpriced.add("grouped convolutions")
 
 
-def _branches(attributes: str) -> tuple[str, str]:
-    if by_index := re.search(r"branch_computations=\{(.*?)\}", attributes):
-        names = re.findall(r"%([\w.-]+)", by_index[1])
-        return names[0], names[-1]
-    return _called(attributes, "false_computation"), _called(attributes, "true_computation")
-
-
-def _has_a_second_product(program: Program, name: str) -> bool:
-    for _, opcode, _, attributes in program[name].values():
-        if opcode != "while":
-            continue
-        if loops.SECOND_PRODUCT in attributes or _has_a_second_product(program, _called(attributes, "body")):
-            return True
-    return False
+def _first_branch(attributes: str) -> str:
+    return _called(attributes, "(?:branch_computations|false_computation)")
 
 
 def _wait(total: Cost, times: float) -> None:

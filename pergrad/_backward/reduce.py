@@ -9,6 +9,7 @@ import jax
 from pergrad._backward.plan import Index, Plan, Scope
 from pergrad._core.uses import Factors
 from pergrad._devices import sharding
+from pergrad._factors import repair
 from pergrad._factors.block import Terms, held_terms
 from pergrad._factors.measure import measure
 from pergrad._factors.methods import Block
@@ -25,14 +26,15 @@ An array of a result has a row for each example, unless it is `Shared`. In a sca
 
 def to_norms(blocks: Mapping[Index, Block], terms: Mapping[Index, Terms], given: Given) -> dict[Index, Any]:
     """The usual reduction, which gives each block's `BlockGrads`: its norms, and its terms as they are."""
-    return dict(zip(terms, measure(list(blocks.values()), list(terms.values())), strict=True))
+    return {index: measure(blocks[index], terms[index]) for index in terms}
 
 
-def to_unrepaired_norms(
+def to_repaired_norms(
     blocks: Mapping[Index, Block], terms: Mapping[Index, Terms], given: Given
 ) -> dict[Index, Any]:
-    """`to_norms` with no branch, for a caller that keeps the terms and repairs all the layers at once."""
-    return dict(zip(terms, measure(list(blocks.values()), list(terms.values()), repairs=False), strict=True))
+    """`to_norms` with an exit of its own, for a caller that does not keep the terms."""
+    measured = list(to_norms(blocks, terms, given).values())
+    return dict(zip(terms, repair.norms(list(blocks.values()), measured, are_held=False), strict=True))
 
 
 def reduce_scope(

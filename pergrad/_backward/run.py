@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from pergrad._backward.batchwise import batchwise, joined
 from pergrad._backward.plan import Index, Plan, Scope
 from pergrad._backward.probes import decode
-from pergrad._backward.reduce import Given, Reduction, reduce_scope, to_norms, to_unrepaired_norms
+from pergrad._backward.reduce import Given, Reduction, reduce_scope, to_norms, to_repaired_norms
 from pergrad._backward.replay import PERTURBATION, Replay
 from pergrad._backward.taps import ScanReduction, ScanTap
 from pergrad._core.shared import Shared, map_rows
-from pergrad._devices import profile, sharding
+from pergrad._devices import sharding
 from pergrad._factors import repair
 from pergrad._factors.block import BlockGrads
 from pergrad._gradients.leaf import LeafGrads, of_blocks
@@ -63,15 +63,13 @@ def measured_grads(pass_: Pass) -> PassOutput:
     """Each parameter's per-example gradients, as terms, with their norms."""
     if len(pass_.example_weights) == 0:
         return _for_no_examples(pass_)
-    # A repair inside a scan makes the host wait at each layer. Where the layers' factors are held for the sum
-    # anyway, they are all repaired afterwards.
-    repairs_last = pass_.plan.goal.holds_layers and profile.current().waits_at_branches
-    reduction = to_unrepaired_norms if repairs_last else to_norms
+    are_held = pass_.plan.goal.holds_layers  # For the sum. Then one exit serves all the layers, at the end.
+    reduction = to_norms if are_held else to_repaired_norms
     loss, aux, (emitted,) = backpropagate(pass_, reduction, [seed_for(pass_, {})])
     measured = reduce_the_rest(pass_, reduction, {}, emitted)
-    if repairs_last:
+    if are_held:
         blocks = [pass_.plan.leaves[i].blocks[j] for i, j in measured]
-        repair_all = sharding.automatic_rows(partial(repair.norms, blocks), pass_.example_spec)
+        repair_all = sharding.automatic_rows(partial(repair.norms, blocks, are_held=True), pass_.example_spec)
         measured = dict(zip(measured, repair_all(list(measured.values())), strict=True))
     return PassOutput(loss, aux, leaf_grads(pass_, measured, loss))
 

@@ -23,9 +23,6 @@ SUMS_ROWS_FAST = jax.__version_info__ >= (0, 12)
 TRANSPOSES_BFLOAT16 = jax.__version_info__ >= (0, 12, 1)
 """Earlier versions may fold a transpose into a CPU's bfloat16 product, and then fail to run it."""
 
-MASKS_IN_PLACE = jax.__version_info__ >= (0, 12)
-"""Earlier versions mask an array a second time for a loop that reads it, even behind a barrier."""
-
 
 def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:
     """A jaxpr and its constants, whether or not `ClosedJaxpr` is a class of its own."""

@@ -28,30 +28,33 @@ class BlockGrads(NamedTuple):
       norm: their norms.
       rounded_norm: the most that a sum makes of those norms by rounding `c ⊙ Z̄`. None if it does not round.
       factor_norms: for an outer product, `‖h‖` and `‖z̄‖`.
-      repaired: for a Gram sum, the examples in which it cannot be trusted, and which are formed instead.
-      two_products: the examples whose `c ⊙ Z̄` takes a second product, for what its rounding left over.
-      uncorrected_norm: for those examples, what `rounded_norm` would be without it.
-      gram_sum: its value, until the repair. The norms of the examples to repair are 0 meanwhile.
+      doubted: for a Gram sum, the examples in which it cannot be trusted, and which are formed instead.
+      gram_sum: its value, until those are formed. Their norms are 0 meanwhile.
     """
 
     terms: Terms
     norm: jax.Array
     rounded_norm: jax.Array | None = None
     factor_norms: tuple[jax.Array, jax.Array] | None = None
-    repaired: jax.Array | None = None
-    two_products: jax.Array | None = None
-    uncorrected_norm: jax.Array | None = None
+    doubted: jax.Array | None = None
     gram_sum: jax.Array | None = None
 
     @property
     def has_special_cases(self) -> bool:
         """Whether a sum has more to do for some batches than for others."""
-        return self.factor_norms is not None or self.repaired is not None
+        return self.factor_norms is not None or self.doubted is not None
 
     @property
     def norm_to_clip(self) -> jax.Array:
         """The norms that a rule is given."""
         return self.norm if self.rounded_norm is None else self.rounded_norm
+
+    def with_formed_norms(self, formed: jax.Array) -> "BlockGrads":
+        """The doubted examples take their norms from `formed`. No sum rounds those."""
+        assert self.doubted is not None
+        rounded = None if self.rounded_norm is None else jnp.where(self.doubted, formed, self.rounded_norm)
+        norm = jnp.where(self.doubted, formed, self.norm)
+        return self._replace(norm=norm, rounded_norm=rounded, gram_sum=None)
 
 
 @partial(jax.jit, static_argnums=0)

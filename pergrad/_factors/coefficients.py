@@ -19,7 +19,6 @@ class Coefficients(NamedTuple):
       keep: `[m]`, the examples to read.
       finite: no factor holds a NaN, so nothing has to be masked.
       factor_norms: None, or for an outer product the norms of its factors, to balance them by.
-      residual: give what rounding `c ⊙ Z̄` leaves over, and not the rounded value.
     """
 
     arithmetic: Arithmetic
@@ -27,7 +26,6 @@ class Coefficients(NamedTuple):
     keep: jax.Array
     finite: bool = False
     factor_norms: tuple[jax.Array, jax.Array] | None = None
-    residual: bool = False
 
     @staticmethod
     def of(arithmetic: Arithmetic, values: jax.Array, norm: jax.Array) -> "Coefficients":
@@ -43,8 +41,7 @@ class Coefficients(NamedTuple):
 
     def scale(self, x: jax.Array) -> jax.Array:
         """`c ⊙ x` in float32 or wider, for a term that rounds nothing afterwards."""
-        scaled = self._times(x, self.values)
-        return jnp.zeros_like(scaled) if self.residual else scaled
+        return self._times(x, self.values)
 
     def scale_product(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Operands for the hardware whose product is `c · x · y`. The smaller takes the coefficient."""
@@ -57,8 +54,6 @@ class Coefficients(NamedTuple):
         else:
             power_of_two = self._balance(*self.factor_norms)
             x, y = rounded(self._times(x, power_of_two)), self._times(y, self.values / power_of_two)
-        if self.residual:
-            y = y - widen(rounded(y))
         return x, rounded(y)
 
     def for_each_position(self, positions: int) -> "Coefficients":

@@ -1,7 +1,7 @@
 """From the terms of blocks to their norms.
 
 A single term may have a formula of its own. Otherwise `‖Σ_a g_a‖² = Σ_{a,b} ⟨g_a, g_b⟩`, a Gram sum, which
-can cancel. So its error is estimated, and an example for which that is too large is flagged for `repair`.
+can cancel. So its error is estimated, and an example for which that is too large is doubted.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pergrad._core.numerics import as_kind_of, real_dtype, safe_sqrt
-from pergrad._factors import alike, product, repair
+from pergrad._factors import product
 from pergrad._factors.block import BlockGrads, Terms, gradients
 from pergrad._factors.gram import GramSum
 from pergrad._factors.methods import Block
@@ -26,19 +26,9 @@ MARGIN = 0.009
 """The most that `rounded_norm` allows for rounding. A clipped example falls short by up to twice that."""
 
 
-def measure(blocks: Sequence[Block], terms: Sequence[Terms], repairs: bool = True) -> list[BlockGrads]:
-    """Without `repairs` there is no branch. The examples that need one are flagged, with norms of 0."""
-    measured = alike.each_block(_repaired_norms if repairs else _unrepaired_norms, blocks, terms)
-    return [x._replace(terms=of_block) for x, of_block in zip(measured, terms, strict=True)]
-
-
-def _unrepaired_norms(blocks: Sequence[Block], terms: Sequence[Terms]) -> list[BlockGrads]:
-    return list(map(_measure_block, blocks, terms))
-
-
-def _repaired_norms(blocks: Sequence[Block], terms: Sequence[Terms]) -> list[BlockGrads]:
-    grads = [x._replace(terms=own) for x, own in zip(_unrepaired_norms(blocks, terms), terms, strict=True)]
-    return [x._replace(terms=()) for x in repair.norms(blocks, grads)]
+def measure(block: Block, terms: Terms) -> BlockGrads:
+    """It has no branch. The doubted examples have norms of 0."""
+    return _measure_block(block, terms)._replace(terms=terms)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -74,7 +64,7 @@ def _formed_inner(block: Block, a: Term, b: Term) -> GramSum:
 
 
 def _judge(block: Block, total: GramSum) -> BlockGrads:
-    """Flag a sum that cancelled beyond what its error allows, or whose squares left the range of floats."""
+    """Doubt a sum that cancelled beyond what its error allows, or whose squares left the range of floats."""
     roundoff, dtype = block.arithmetic.roundoff, real_dtype(block.dtype)
     squared, magnitude = total.value.astype(dtype), total.magnitude.astype(dtype)
     tolerance = _ROUNDED_TOLERANCE if roundoff else _TOLERANCE
@@ -84,16 +74,10 @@ def _judge(block: Block, total: GramSum) -> BlockGrads:
     trusted = (magnitude * least_share < squared) & jnp.isfinite(squared)
     norm = safe_sqrt(jnp.where(trusted, squared, 0))
     if not roundoff:
-        return BlockGrads((), norm, repaired=~trusted)
+        return BlockGrads((), norm, doubted=~trusted)
 
     # Rounding c ⊙ Z̄ moves each summand by its own size times the roundoff, whether or not they cancel.
-    # That gives an estimate, which `rounding` checks.
+    # Little of that error points along the gradient, so a smaller margin nearly always holds too.
     cancellation = lax.stop_gradient(jnp.where(trusted, magnitude, 0) / jnp.where(trusted, squared, 1))
-    margin = roundoff * jnp.sqrt(cancellation)
-    of_gram_sum = cancellation * total.relative_error / 2
-    uncorrected = norm * (1 + margin + of_gram_sum)
-    two_products = margin > MARGIN
-    rounded_norm = jnp.where(two_products, norm * (1 + margin * roundoff + of_gram_sum), uncorrected)
-    return BlockGrads(
-        (), norm, rounded_norm, repaired=~trusted, two_products=two_products, uncorrected_norm=uncorrected
-    )
+    margin = roundoff * jnp.sqrt(cancellation) + cancellation * total.relative_error / 2
+    return BlockGrads((), norm, norm * (1 + jnp.minimum(margin, MARGIN)), doubted=~trusted)

@@ -2,29 +2,34 @@
 
 The margin is an estimate. Rounding errors can add up over the positions where the cotangents themselves do
 not, as when those take only two values. So once c is known, the rounded factors are measured again. An
-example that has left its margin takes a second product.
+example that has left its margin is doubted, and its gradient is formed before it is scaled.
 """
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 
-from pergrad._core.numerics import leading
 from pergrad._factors.block import BlockGrads, map_layers
 from pergrad._factors.coefficients import Coefficients
-from pergrad._factors.measure import gram_sum
+from pergrad._factors.measure import MARGIN, gram_sum
 from pergrad._factors.methods import Block
 
 
-def checked(block: Block, grads: BlockGrads, c: jax.Array) -> BlockGrads:
-    """`grads`, with every example in `two_products` that needs it under the coefficients c."""
-    if grads.two_products is None:
-        return grads
+@partial(jax.jit, static_argnums=0)
+def doubted(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
+    """`[m, *loops]`: the examples that `Hᵀ(c ⊙ Z̄)` has to leave out, for their Gram sum or their rounding."""
+    if grads.doubted is None:
+        return jnp.zeros_like(c, bool)
+    if grads.rounded_norm is None:
+        return grads.doubted
+    grads, c = jax.lax.stop_gradient((grads, c))
     # Rounding does not depend on the exponent of c. Without it, the squares stay in range.
-    mantissa = jnp.broadcast_to(leading(abs(jnp.frexp(c)[0]), grads.norm.ndim), grads.norm.shape)
-    loops, batched = grads.norm.ndim - 1, block.arithmetic.device.waits_at_branches
-    is_within = map_layers(lambda layer: _is_within_margin(block, *layer), loops, (grads, mantissa), batched)
-    is_summed = ~jnp.asarray(grads.repaired) & (grads.norm > 0) & (mantissa > 0)
-    return grads._replace(two_products=grads.two_products | (is_summed & ~jnp.moveaxis(is_within, loops, 0)))
+    mantissa = abs(jnp.frexp(c)[0])
+    batched = block.arithmetic.device.waits_at_branches
+    is_within = map_layers(lambda x: _is_within_margin(block, *x), c.ndim - 1, (grads, mantissa), batched)
+    is_summed = (grads.norm > 0) & (mantissa > 0)
+    return jnp.asarray(grads.doubted) | (is_summed & ~jnp.moveaxis(is_within, -1, 0))
 
 
 def _is_within_margin(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
@@ -33,6 +38,6 @@ def _is_within_margin(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Arra
     if block.arithmetic.half == jnp.float16:  # Its scaled factors are held in float32, for their range.
         block = block._replace(arithmetic=block.arithmetic._replace(half=None))
     total = gram_sum(block, rounded)
-    most = jnp.sqrt(total.value + total.relative_error * total.magnitude).astype(c.dtype)
-    norm, limit = c * grads.norm.astype(c.dtype), c * grads.norm_to_clip.astype(c.dtype)
-    return abs(most - norm) <= limit - norm
+    squared, error = total.value.astype(c.dtype), (total.relative_error * total.magnitude).astype(c.dtype)
+    limit = (c * grads.norm_to_clip.astype(c.dtype)) ** 2
+    return (squared + error <= limit) & (squared - error >= (1 - 2 * MARGIN) ** 2 * limit)

@@ -1,8 +1,7 @@
 """The weighted sum `Σ_j c_j g_j` of blocks, from their terms.
 
-For an ordinary batch it is each term's own `weighted_sum`. The careful sum also handles NaN factors, extreme
-sizes, repaired examples and second products. Both add exactly the same for an ordinary example, so an odd
-example that switches the batch to the careful sum changes no other example's share.
+It is each term's own `weighted_sum`, without the doubted examples. One loop then forms those and adds them.
+An ordinary example takes the same products either way, so an odd one changes no other example's share.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,94 +12,100 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._core import compat
 from pergrad._core.numerics import leading, shrink
-from pergrad._factors import alike, repair, rounding
-from pergrad._factors.block import BlockGrads, add, gradients, map_layers
+from pergrad._factors import repair, rounding
+from pergrad._factors.block import BlockGrads, Terms, add, gradients, map_layers
 from pergrad._factors.coefficients import Coefficients
 from pergrad._factors.methods import Block
-from pergrad._factors.term import Term
 
 _EXTREME = 1e18
 """Two numbers below this have a product that fits float32."""
 
-LayerSum = Callable[[Block, BlockGrads, jax.Array], jax.Array]
-"""Sums one block, or one layer of a stack, with the coefficients `[m]`."""
+Arrays = Sequence[jax.Array]
 
 
 def totals(
-    blocks: Sequence[Block], grads: Sequence[BlockGrads], coefficients: Sequence[jax.Array]
+    blocks: Sequence[Block], grads: Sequence[BlockGrads], coefficients: Arrays, are_held: bool = True
 ) -> list[jax.Array]:
-    """For each block its sum, `[*loops, *box.shape]`, in float32 or wider. A coefficient of 0 drops a NaN."""
-    return alike.each_block(_totals, blocks, list(zip(grads, coefficients, strict=True)))
+    """For each block its sum, `[*loops, *box.shape]`, in float32 or wider. A coefficient of 0 drops a NaN.
 
-
-def _totals(blocks: Sequence[Block], pairs: Sequence[tuple[BlockGrads, jax.Array]]) -> list[jax.Array]:
+    The coefficients are `[m, *loops]`. `are_held` is as in `repair.sharing_an_exit`.
+    """
     sums: dict[int, jax.Array] = {}
-    for group in repair.sharing_a_branch(blocks, [grads for grads, _ in pairs]):
-        arguments = zip(*((blocks[i], *pairs[i]) for i in group), strict=True)
-        sums.update(zip(group, _group_totals(*arguments), strict=True))
+    for group in repair.sharing_an_exit(blocks, grads, are_held):
+        arguments = zip(*((blocks[i], grads[i], coefficients[i]) for i in group), strict=True)
+        sums.update(zip(group, _compiled(_with_an_exit, *arguments), strict=True))
     return [sums[i] for i in range(len(blocks))]
 
 
-@partial(jax.jit, static_argnums=0)
-def _group_totals(blocks: Sequence[Block], grads: Sequence[BlockGrads], coefficients: Any) -> list[jax.Array]:
-    return _quick_or_careful(blocks, grads, coefficients)
+def straight(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
+    """A block's sum with no branch, for a caller that gives each doubted example the coefficient 0."""
+    return _compiled(_masked_sums, (block,), (grads,), (c,))[0]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _quick_or_careful(
-    blocks: Sequence[Block], grads: Sequence[BlockGrads], coefficients: Any
-) -> list[jax.Array]:
-    arithmetic = blocks[0].arithmetic
-    coefficients = list(map(arithmetic.stored, coefficients))
-    grads = list(map(rounding.checked, blocks, grads, coefficients))
-    careful = partial(_each_layer, _careful_sum, blocks, grads, coefficients)
-    if not (arithmetic.device.waits_at_branches and grads[0].has_special_cases):  # A CPU gains nothing.
-        return careful()
-    quick = partial(_each_layer, _quick_sum, blocks, grads, coefficients, batched=True)
-    return lax.cond(repair.any_of(list(map(_needs_care, grads, coefficients))), careful, quick)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differentiable(add_up: Callable[..., Arrays], blocks: Sequence[Block], grads: Any, c: Arrays) -> Arrays:
+    return add_up(blocks, grads, list(map(blocks[0].arithmetic.stored, c)))
 
 
-@_quick_or_careful.defjvp
-def _derivative(blocks: Sequence[Block], primals: Any, tangents: Any) -> Any:
+@_differentiable.defjvp
+def _derivative(add_up: Callable[..., Arrays], blocks: Sequence[Block], primals: Any, tangents: Any) -> Any:
     """That of the plain formula, with no rounding and no special case."""
     _, derivative = jax.jvp(partial(_each_layer, _plain_sum, blocks), primals, tangents)
-    return _group_totals(blocks, *primals), derivative
+    return _compiled(add_up, blocks, *primals), derivative
+
+
+_compiled = jax.jit(lambda *arguments: _differentiable(*arguments), static_argnums=(0, 1))
+
+
+def _with_an_exit(blocks: Sequence[Block], grads: Sequence[BlockGrads], coefficients: Arrays) -> Arrays:
+    doubted = list(map(rounding.doubted, blocks, grads, coefficients))
+    ordinary = [jnp.where(x, 0, c) for x, c in zip(doubted, coefficients, strict=True)]
+    left_out = [jnp.where(x, c, 0) for x, c in zip(doubted, coefficients, strict=True)]
+
+    def add_example(j: jax.Array, sums: Arrays) -> Arrays:
+        own = repair.example([(x.terms, x.norm, c) for x, c in zip(grads, left_out, strict=True)], j)
+        return [
+            summed if x.doubted is None else _add_formed(block, *row, summed)
+            for block, x, row, summed in zip(blocks, grads, own, sums, strict=True)
+        ]
+
+    def careful() -> Arrays:
+        sums = _masked_sums(blocks, grads, ordinary)
+        if all(x.doubted is None for x in grads):
+            return sums
+        return repair.for_each(repair.by_example([c != 0 for c in left_out]), add_example, sums)
+
+    # Masks cost an accelerator a pass over the factors. There an ordinary batch skips them with the exit.
+    if not (blocks[0].arithmetic.device.waits_at_branches and grads[0].has_special_cases):
+        return careful()
+    is_odd = repair.by_example([*map(_is_extreme, grads, coefficients), *(c != 0 for c in left_out)])
+    quick = partial(_each_layer, _unmasked_sum, blocks, grads, ordinary, batched=True)
+    return lax.cond(is_odd.any(), careful, quick)
+
+
+def _masked_sums(blocks: Sequence[Block], grads: Sequence[BlockGrads], coefficients: Arrays) -> Arrays:
+    return _each_layer(_masked_sum, blocks, grads, coefficients)
 
 
 def _each_layer(
-    layer_sum: LayerSum,
+    layer_sum: Callable[[Block, BlockGrads, jax.Array], jax.Array],
     blocks: Sequence[Block],
     grads: Sequence[BlockGrads],
-    coefficients: Sequence[jax.Array],
+    coefficients: Arrays,
     batched: bool = False,
-) -> list[jax.Array]:
+) -> Arrays:
     def of_block(block: Block, stacked: BlockGrads, c: jax.Array) -> jax.Array:
-        c = jnp.broadcast_to(leading(c, stacked.norm.ndim), stacked.norm.shape)
-        return map_layers(
-            lambda layer: layer_sum(block, *layer), stacked.norm.ndim - 1, (stacked, c), batched
-        )
+        return map_layers(lambda layer: layer_sum(block, *layer), c.ndim - 1, (stacked, c), batched)
 
     return list(map(of_block, blocks, grads, coefficients))
 
 
-def _needs_care(grads: BlockGrads, c: jax.Array) -> jax.Array:
-    c = leading(c, grads.norm.ndim)
+def _is_extreme(grads: BlockGrads, c: jax.Array) -> jax.Array:
     flags = ~jnp.isfinite(grads.norm)
-    if grads.factor_norms is not None:
-        for size in (abs(c), *grads.factor_norms):
-            flags |= size > _EXTREME
-    if grads.repaired is not None:
-        flags |= grads.repaired & (c != 0)
-    if grads.two_products is not None:
-        flags |= grads.two_products & _rounds(c)
+    for size in () if grads.factor_norms is None else (abs(c), *grads.factor_norms):
+        flags |= size > _EXTREME
     return flags
-
-
-def _rounds(c: jax.Array) -> jax.Array:
-    """A power of two, such as the 1 of an example that is not clipped, scales exactly."""
-    return c != lax.reduce_precision(c, jnp.finfo(c.dtype).nexp, 0)
 
 
 def _plain_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
@@ -109,55 +114,36 @@ def _plain_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
     return _sum_terms(block, grads.terms, Coefficients(block.arithmetic.unrounded(), c, keep))
 
 
-def _quick_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
+def _unmasked_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
     coefficients = Coefficients.of(block.arithmetic, c, grads.norm)
     return _sum_terms(block, grads.terms, coefficients._replace(finite=True))
 
 
 @partial(jax.jit, static_argnums=0)
-def _careful_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
+def _masked_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
     coefficients = Coefficients.of(block.arithmetic, c, grads.norm)._replace(factor_norms=grads.factor_norms)
-    if grads.repaired is None:
+    if grads.doubted is None:
         return _sum_terms(block, grads.terms, coefficients)
 
     def mask(factor: jax.Array) -> jax.Array:
         return block.arithmetic.stored(coefficients.mask(factor))
 
-    c = coefficients.values
     masked = tuple(term.map_factors(mask) for term in grads.terms)
-    # A Gram sum that cancels would cancel in Hᵀ(c ⊙ Z̄) too, so repaired examples are added apart.
-    ordinary = coefficients._replace(values=jnp.where(grads.repaired, 0, c), finite=True)
-    summed = _sum_terms(block, masked, ordinary)
-    if grads.two_products is not None:
-        summed = _add_second_product(block, masked, grads.two_products & _rounds(c), c, summed)
-    # With the repair reading the masked factors too, masking can overwrite the large ones in place.
-    if compat.MASKS_IN_PLACE or grads.two_products is not None:
-        grads = grads._replace(terms=masked)
-    return _add_repaired(block, grads, c, summed)
+    return _sum_terms(block, masked, coefficients._replace(finite=True))
 
 
-def _add_second_product(
-    block: Block, terms: Sequence[Term], wanted: jax.Array, c: jax.Array, summed: jax.Array
-) -> jax.Array:
-    residual = Coefficients(block.arithmetic, jnp.where(wanted, c, 0), wanted, finite=True, residual=True)
+@partial(jax.jit, static_argnums=0)
+def _add_formed(block: Block, terms: Terms, norm: jax.Array, c: jax.Array, summed: jax.Array) -> jax.Array:
+    """Add one example. A Gram sum that cancels would cancel in `Hᵀ(c ⊙ Z̄)` too."""
 
-    def add_residual(_: jax.Array, summed: jax.Array) -> jax.Array:
-        return summed + _sum_terms(block, terms, residual)
-
-    # A loop of no step or one updates the sum in place, where a branch would copy it.
-    return repair.for_each(wanted.any()[None], add_residual, summed, repair.SECOND_PRODUCT)
-
-
-def _add_repaired(block: Block, grads: BlockGrads, c: jax.Array, summed: jax.Array) -> jax.Array:
-    def add_formed(j: jax.Array, summed: jax.Array) -> jax.Array:
-        terms, reported_norm, scale = repair.example((grads.terms, grads.norm, c), j)
+    def of_layer(layer: Any) -> jax.Array:
+        terms, reported_norm, c, summed = layer
         formed = gradients(block, terms)
-        scale = scale * shrink(block.arithmetic.norm(formed), reported_norm).astype(scale.dtype)
-        return summed + scale[0].astype(formed.dtype) * formed[0]
+        scale = leading(c * shrink(block.arithmetic.norm(formed), reported_norm).astype(c.dtype), formed.ndim)
+        return (summed + jnp.where(leading(c != 0, formed.ndim), scale.astype(formed.dtype) * formed, 0))[0]
 
-    assert grads.repaired is not None
-    return repair.for_each(grads.repaired & (c != 0), add_formed, summed)
+    return map_layers(of_layer, c.ndim - 1, (terms, norm, c, summed[None]))
 
 
-def _sum_terms(block: Block, terms: Sequence[Term], coefficients: Coefficients) -> jax.Array:
+def _sum_terms(block: Block, terms: Terms, coefficients: Coefficients) -> jax.Array:
     return add(block, terms, [term.weighted_sum(coefficients) for term in terms])

@@ -17,7 +17,7 @@ from pergrad._devices import sharding
 from pergrad._factors import block, total
 from pergrad._factors.block import BlockGrads, Terms
 from pergrad._factors.boxes import place
-from pergrad._factors.measure import MARGIN, measure
+from pergrad._factors.measure import measure
 from pergrad._factors.methods import Block, whole_block
 from pergrad._factors.stacks import Stack
 
@@ -171,42 +171,11 @@ def of_arrays(values: jax.Array, stack: Stack | None = None) -> LeafGrads:
     shape, dtype = values.shape[1:], values.dtype
     whole = whole_block(shape, dtype) if stack is None else stack.sliced_block(dtype)
     info = LeafInfo(shape, dtype, jax.P(*tuple(sharding.spec_of(values))[1:]), (whole,), stack)
-    (measured,) = measure(
-        [whole], [block.held_terms(whole, values if stack is None else stack.slices(values))]
-    )
+    measured = measure(whole, block.held_terms(whole, values if stack is None else stack.slices(values)))
     example_weights = jnp.ones_like(whole_norm([measured.norm]))
     if prod(shape) == 0:
         return of_blocks(info._replace(blocks=()), [], example_weights)
     return of_blocks(info, [measured], example_weights)
-
-
-def judged_together(leaves: Sequence[LeafGrads]) -> list[LeafGrads]:
-    """For a rule that reads only the whole norm: drop the second products that it does not need.
-
-    A layer's margin for rounding counts by its share of the squared norm. So an example takes second products
-    only if its whole margin is too large without them. That depends on the example alone.
-    """
-    blocks = [x for leaf in leaves for x in leaf.blocks]
-    # Nothing is dropped inside `shard_map`, where a block may be one device's part of a parameter.
-    if all(x.two_products is None for x in blocks) or sharding.varying_axes([x.norm for x in blocks]):
-        return list(leaves)
-
-    def uncorrected(x: BlockGrads) -> jax.Array:
-        if x.two_products is None or x.uncorrected_norm is None:
-            return x.norm_to_clip
-        return jnp.where(x.two_products, x.uncorrected_norm, x.norm_to_clip)
-
-    allowed = (1 + MARGIN) * whole_norm([x.norm for x in blocks])
-    is_small = whole_norm(list(map(uncorrected, blocks))) <= allowed
-
-    def judged(x: BlockGrads) -> BlockGrads:
-        if x.two_products is None:
-            return x
-        drop = leading(is_small, x.norm.ndim)
-        rounded_norm = jnp.where(drop, uncorrected(x), x.norm_to_clip)
-        return x._replace(rounded_norm=rounded_norm, two_products=x.two_products & ~drop)
-
-    return [of_blocks(leaf.info, list(map(judged, leaf.blocks)), leaf.example_weights) for leaf in leaves]
 
 
 def totals(leaves: Sequence[LeafGrads], coefficients: Sequence[jax.Array]) -> list[jax.Array]:

@@ -18,7 +18,7 @@ from pergrad._core.numerics import abs_squared, add_arrays, real_dtype
 from pergrad._factors.chunks import add_up, chunk, chunk_count, map_chunks
 from pergrad._gradients import networks
 from pergrad._gradients.leaf import LeafGrads
-from pergrad._gradients.products import is_one_product, squared, unless_repaired
+from pergrad._gradients.products import is_one_product, squared, unless_doubted
 from pergrad._networks import linear, network
 from pergrad._networks.contraction import EXAMPLE, Contraction
 from pergrad._networks.network import Network
@@ -71,7 +71,7 @@ def along_axis(leaf: LeafGrads, axis: int) -> jax.Array:
             real_dtype(leaf.info.dtype)
         )
 
-    return unless_repaired([leaf], closed_form, in_chunks)
+    return unless_doubted([leaf], closed_form, in_chunks)
 
 
 def squares_in(leaf: LeafGrads, bases: Bases) -> jax.Array:
@@ -134,7 +134,7 @@ def _rotated(leaf: LeafGrads, bases: Bases) -> _Rotated:
         not rotated[0].summed_labels or any(x.one_hot for x in rotated[0].formats)
     )
     count = chunk_count(len(leaf.norm), networks.ROOM // max(prod(leaf.info.shape), 1))
-    squares = squared(rotated[0]) if has_one_product and leaf.blocks[0].repaired is None else None
+    squares = squared(rotated[0]) if has_one_product and leaf.blocks[0].doubted is None else None
     return _Rotated(lambda take: networks.form(take(rotated), leaf), count, squares)
 
 

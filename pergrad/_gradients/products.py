@@ -18,6 +18,7 @@ from pergrad._core.linear_map import linear_map
 from pergrad._core.numerics import abs_squared, add_arrays, as_kind_of, common_dtype, real_dtype
 from pergrad._devices import sharding
 from pergrad._factors.chunks import add_up, chunk, chunk_count, map_chunks
+from pergrad._factors.repair import by_example
 from pergrad._gradients import networks
 from pergrad._gradients.leaf import LeafGrads, of_arrays
 from pergrad._gradients.trees import ONE_GRADIENT, flatten
@@ -120,7 +121,7 @@ def _gram(a: LeafGrads, b: LeafGrads) -> jax.Array:
         with_all_of_b = partial(network.inner_products, b=right, second=second, arithmetic=arithmetic)
         return map_chunks(with_all_of_b, left, chunk_count(m, networks.ROOM // max(peak, 1))).astype(dtype)
 
-    return unless_repaired([a, b], closed_form, in_bands)
+    return unless_doubted([a, b], closed_form, in_bands)
 
 
 def _gram_of_formed(x: jax.Array, y: jax.Array, leaf: LeafGrads) -> jax.Array:
@@ -149,16 +150,16 @@ def _gram_in_bands(a: LeafGrads, b: LeafGrads, left: list[Network], right: list[
     return add_up(of_band, bands.count)
 
 
-def unless_repaired(
+def unless_doubted(
     leaves: Sequence[LeafGrads], closed_form: Callable[[], jax.Array], formed: Callable[[], jax.Array]
 ) -> jax.Array:
     """Factors that cancel, or whose squares leave the range, spoil a closed form as they do a Gram sum."""
     doubts = []
     for leaf in leaves:
         for block in leaf.blocks:
-            if block.repaired is not None:
-                repaired = block.repaired.any(range(1, block.repaired.ndim))
-                doubts.append((repaired & ((leaf.example_weights != 0) | jnp.isfinite(leaf.norm))).any())
+            if block.doubted is not None:
+                is_used = (leaf.example_weights != 0) | jnp.isfinite(leaf.norm)
+                doubts.append((by_example([block.doubted]) & is_used).any())
     if not doubts:
         return closed_form()
     return lax.cond(jnp.stack(doubts).any(), formed, closed_form)
@@ -179,7 +180,7 @@ def _squares(leaf: LeafGrads) -> jax.Array:
     def product_of_squares() -> jax.Array:
         return squared(terms[0]).sum_over_examples(networks.arithmetic_of(leaf)).astype(dtype)
 
-    return unless_repaired([leaf], product_of_squares, in_bands)
+    return unless_doubted([leaf], product_of_squares, in_bands)
 
 
 def squared(term: Network) -> Network:

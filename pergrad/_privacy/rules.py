@@ -215,11 +215,6 @@ def is_built_in(rule: Any) -> bool:
     return type(rule) in (Clip, ClipPerLayer, _Normalize)
 
 
-def reads_the_whole_norm(rule: Any) -> bool:
-    """Whether the rule is known to read no part's norm on its own."""
-    return type(rule) in (Clip, _Normalize)
-
-
 def is_ours(rule: Rule | None) -> bool:
     """Whether the rule is known to treat each example apart. A user's may look across the batch."""
     return rule is None or isinstance(rule, NormRule)

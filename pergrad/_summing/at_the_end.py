@@ -3,15 +3,14 @@
 import jax
 
 from pergrad._backward.run import Pass, measured_grads
-from pergrad._gradients.leaf import judged_together, totals
+from pergrad._gradients.leaf import totals
 from pergrad._privacy.coefficients import leaf_coefficients
-from pergrad._privacy.rules import Rule, reads_the_whole_norm
+from pergrad._privacy.rules import Rule
 from pergrad._summing.stats import Stats, stats_of
 
 
 def clipped_sum(pass_: Pass, rule: Rule | None) -> tuple[list[jax.Array], Stats]:
     """Backpropagate, clip, sum."""
     output = measured_grads(pass_)
-    grads = judged_together(output.grads) if reads_the_whole_norm(rule) else output.grads
-    coefficients = leaf_coefficients(rule, pass_.params, grads, pass_.example_weights)
-    return totals(grads, coefficients), stats_of(pass_.params, output)
+    coefficients = leaf_coefficients(rule, pass_.params, output.grads, pass_.example_weights)
+    return totals(output.grads, coefficients), stats_of(pass_.params, output)

@@ -17,7 +17,7 @@ from jax.extend.core import primitives
 from pergrad._backward import run
 from pergrad._backward.plan import Index
 from pergrad._backward.probes import result_types, zeros
-from pergrad._backward.reduce import Given, to_norms
+from pergrad._backward.reduce import Given, to_repaired_norms
 from pergrad._backward.run import Emitted, Pass, PassOutput, Seed
 from pergrad._core.numerics import common_dtype, real_dtype, shrink
 from pergrad._core.shared import Shared
@@ -119,17 +119,18 @@ def _part(emitted: Emitted, which: int) -> Emitted:
 
 
 def _norms(blocks: Mapping[Index, Block], terms: Mapping[Index, Terms], given: Given) -> dict[Index, Any]:
-    return {index: x._replace(terms=()) for index, x in to_norms(blocks, terms, given).items()}
+    return {index: x._replace(terms=()) for index, x in to_repaired_norms(blocks, terms, given).items()}
 
 
 def _sums(blocks: Mapping[Index, Block], terms: Mapping[Index, Terms], given: Given) -> dict[Index, Any]:
     """A second pass may round otherwise, so keep each example within the norm that the rule saw."""
-    planned, grads, coefficients = list(blocks.values()), [], []
-    for index, x in zip(terms, measure(planned, list(terms.values()), repairs=False), strict=True):
-        c, seen = given[index]
+    grads, coefficients = [], []
+    for index, block in blocks.items():
+        x, (c, seen) = measure(block, terms[index]), given[index]
         seen = seen.astype(x.norm.dtype)
         coefficients.append(c * shrink(x.norm_to_clip, seen).astype(c.dtype))
-        if x.repaired is not None:
-            x = x._replace(norm=jnp.where(x.repaired, seen, x.norm), repaired=x.repaired & (seen != 0))
+        if x.doubted is not None:
+            x = x._replace(norm=jnp.where(x.doubted, seen, x.norm), doubted=x.doubted & (seen != 0))
         grads.append(x)
-    return dict(zip(terms, map(Shared.of, totals(planned, grads, coefficients)), strict=True))
+    sums = totals(list(blocks.values()), grads, coefficients, are_held=False)
+    return dict(zip(blocks, map(Shared.of, sums), strict=True))

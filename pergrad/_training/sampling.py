@@ -39,7 +39,7 @@ def importance_sample(
         )
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"importance_sample: n is {n!r}. Pass a positive Python integer.")
-    if not isinstance(norms, jax.core.Tracer) and np.any(np.isfinite(norms) & (np.asarray(norms) < 0)):
+    if not isinstance(norms, jax.core.Tracer) and np.any(np.isfinite(x := np.asarray(norms)) & (x < 0)):
         raise ValueError(f"importance_sample: norms holds {np.nanmin(norms)}. Norms cannot be negative.")
     check_share(uniform, "importance_sample: uniform")
     finite = jnp.isfinite(norms)

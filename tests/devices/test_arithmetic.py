@@ -12,7 +12,6 @@ from jax.interpreters import partial_eval
 import pergrad
 from pergrad._devices.arithmetic import Arithmetic
 from pergrad._factors import rounding
-from pergrad._gradients.leaf import judged_together
 from tests import hardware, reference
 from tests.factors.cancelling import SCORES, W, pairs
 from tests.models import every_method, in_type
@@ -138,8 +137,8 @@ def test_an_accelerator_repairs_after_the_backward_pass(name):
     reference.assert_close(summed, reference.clipped(truth[1:], 1e-3), 2e-3)
 
 
-@pytest.mark.parametrize(("share", "is_corrected"), [(0.1, False), (1e3, True)])
-def test_a_layer_is_corrected_for_rounding_only_if_the_whole_norm_needs_it(share, is_corrected):
+@pytest.mark.parametrize("share", [0.1, 1e3])
+def test_the_rounding_of_a_layer_that_cancels_neither_breaks_the_bound_nor_falls_short(share):
     def loss(p, x):
         z = (x.astype(jnp.bfloat16) @ p["w"].astype(jnp.bfloat16)).astype(jnp.float32)
         return share * (z[:, 0] - z[:, 1]).sum() + 50 * p["other"]
@@ -147,9 +146,7 @@ def test_a_layer_is_corrected_for_rounding_only_if_the_whole_norm_needs_it(share
     params, rng = {"w": jnp.zeros((64, 64)), "other": jnp.zeros(())}, np.random.default_rng(0)
     x = np.ones((100, 2, 64), np.float32) * rng.uniform([[1], [1.4]], [[1.1], [1.5]], (100, 2, 1)).astype("f")
     with hardware.tracing_for("gpu"):
-        leaves = [x.grads for x in pergrad.per_example_grads(loss)(params, x)[0].values()]
-        assert leaves[1].method == "gram" and leaves[1].blocks[0].two_products.all()
-        assert (judged_together(leaves)[1].blocks[0].two_products == is_corrected).all()
+        assert reference.methods(loss, params, x)["w"] == "gram"
     step = hardware.emulated("gpu", pergrad.grad(loss, pergrad.clip(0.7)), params, x[:1])
     assert all(0.98 <= total_norm(step(params, example[None])[0]) / 0.7 <= 1.002 for example in x)
 
@@ -252,5 +249,6 @@ def test_an_ordinary_example_stays_within_its_margin(dtype):
     loss = in_type(lambda w, x: jnp.sin(jnp.tanh(x) @ w).sum(), dtype)
     with hardware.tracing_for("gpu"):
         leaf = pergrad.per_example_grads(loss)(weight(0, 128, 256), normal(1, 50, 16, 128))[0].grads
-    checked = rounding.checked(*leaf.info.blocks, *leaf.blocks, 1 / leaf.norm)
-    assert leaf.method == "gram" and not checked.two_products.any()
+    assert (
+        leaf.method == "gram" and not rounding.doubted(*leaf.info.blocks, *leaf.blocks, 1 / leaf.norm).any()
+    )

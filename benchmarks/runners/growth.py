@@ -45,7 +45,7 @@ def gram_over_direct(t: int) -> list[str]:
     for make in (with_pergrad.norms, with_pergrad.clipped):
         runs = {}
         for method, cost in (("direct", math.inf), ("gram", 0)):
-            with mock.patch("pergrad._factors.methods.gram_cost", return_value=cost):
+            with mock.patch("pergrad._factors.prices._gram_cost", return_value=cost):
                 runs[method] = build(make(loss), *args).run
         ratios.append(f"{interleave(runs, budget=2.0)[1]['gram']:.2f}")
     return [str(t), *ratios]

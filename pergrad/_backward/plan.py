@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pergrad._backward.blocks import PlannedBlock, SiteUse, WeightPlan, formed_plan, plan_stack, plan_weight
-from pergrad._backward.prices import Price, choose
+from pergrad._backward.choice import choose
 from pergrad._backward.taps import BranchTap, InnerTap, ScanTap, SiteTap, Tap, WeightTap
 from pergrad._derived.derivation import Derivation
 from pergrad._derived.find import find_derivations
 from pergrad._derived.pull_back import PullBack
 from pergrad._factors.methods import Goal
+from pergrad._factors.prices import Price
 from pergrad._factors.stacks import Stack
 from pergrad._gradients.leaf import LeafInfo
 from pergrad._tracing.follow import Followed, Weight, derives_weights, find_sites
@@ -22,10 +23,9 @@ from pergrad._tracing.loss import Traced
 from pergrad._tracing.program import Loops, Value
 
 Index = tuple[int, int]
-"""A weight, and one of its blocks: one of `Plan.weights` at a tap, and one of `Plan.leaves` in a reduction.
-
-The two differ only for a parameter that is pulled back or sliced.
-"""
+"""One of `Plan.leaves`, and one of its blocks."""
+Source = tuple[int, int]
+"""One of `Plan.weights`, and one of its blocks. That is an `Index` too, unless pulled back or sliced."""
 
 
 class Scope(NamedTuple):
@@ -41,10 +41,10 @@ class Scope(NamedTuple):
     """
 
     loops: Loops
-    blocks: Mapping[Index, PlannedBlock]
-    to_pull_back: Mapping[Index, PlannedBlock]
+    blocks: Mapping[Source, PlannedBlock]
+    to_pull_back: Mapping[Source, PlannedBlock]
     pull_back: PullBack | None
-    taps: Mapping[Index, list[int]]
+    taps: Mapping[Source, list[int]]
     branch_taps: list[int]
 
     @property
@@ -166,7 +166,7 @@ def _scopes_and_taps(
     pulled_back: Mapping[Value, Loops],
     pull_backs: Mapping[Loops, PullBack],
 ) -> tuple[dict[Loops, Scope], list[Tap]]:
-    by_loops: dict[Loops, dict[Index, PlannedBlock]] = {(): {}}
+    by_loops: dict[Loops, dict[Source, PlannedBlock]] = {(): {}}
     for i, weight in enumerate(weights):
         for j, planned in enumerate(weight.blocks):
             by_loops.setdefault(planned.loops, {})[i, j] = planned

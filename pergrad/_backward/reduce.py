@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from pergrad._backward.plan import Index, Plan, Scope
+from pergrad._backward.plan import Index, Plan, Scope, Source
 from pergrad._core.uses import Factors
 from pergrad._devices import sharding
 from pergrad._factors import repair
@@ -48,7 +48,7 @@ def reduce_scope(
     emissions: Mapping[int, Any],
 ) -> dict[Index, Any]:
     """`formed` has the gradients that backpropagation formed, and `read` the arrays for `scope.reads`."""
-    factors: dict[Index, Any] = {}
+    factors: dict[Source, Any] = {}
     for (i, j), planned in {**scope.blocks, **scope.to_pull_back}.items():
         emitted = [emissions[number] for number in scope.taps[i, j]]
         if planned.uses:
@@ -66,7 +66,7 @@ def _reduce_factors(
     plan: Plan,
     scope: Scope,
     reduction: Reduction,
-    factors: Mapping[Index, Any],
+    factors: Mapping[Source, Any],
     took: Sequence[jax.Array],
     residuals: Sequence[Any],
     given: Given,

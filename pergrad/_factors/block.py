@@ -120,15 +120,17 @@ def add(block: Block, terms: Sequence[Term], arrays: Sequence[jax.Array]) -> jax
     return sum(padded[1:], padded[0])
 
 
-def map_layers(function: Callable[[Any], Any], loops: int, tree: Any, batched: bool = False) -> Any:
-    """Apply `function` to each layer of a stack: `[m, *loops, ...] -> [*loops, ...]`.
+def layers_first(tree: Any, loops: int) -> Any:
+    """`[m, *loops, ...] -> [*loops, m, ...]`. A scan leaves them so, and a loop would copy others."""
+    return jax.tree.map(partial(jnp.moveaxis, source=0, destination=loops), tree)
+
+
+def over_layers(function: Callable[[Any], Any], loops: int, tree: Any, batched: bool = False) -> Any:
+    """Apply `function` to each layer of arrays `[*loops, ...]`.
 
     A loop holds one layer's temporaries, but copies its factors. With `batched` there is none.
     """
     if loops == 0:
         return function(tree)
-    of_layer = partial(map_layers, function, loops - 1, batched=batched)
-    if batched:
-        return jax.vmap(of_layer, 1)(tree)
-    layers_first = jax.tree.map(partial(jnp.moveaxis, source=1, destination=0), tree)
-    return lax.map(of_layer, layers_first)
+    of_layer = partial(over_layers, function, loops - 1, batched=batched)
+    return jax.vmap(of_layer)(tree) if batched else lax.map(of_layer, tree)

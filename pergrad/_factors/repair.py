@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._core.numerics import leading
 from pergrad._core.shared import map_rows
 from pergrad._devices import sharding
-from pergrad._factors.block import BlockGrads, Terms, gradients, map_layers
+from pergrad._factors.block import BlockGrads, Terms, gradients, layers_first, over_layers
 from pergrad._factors.methods import Block
 
 State = TypeVar("State")
@@ -28,32 +27,39 @@ def norms(blocks: Sequence[Block], grads: Sequence[BlockGrads], are_held: bool) 
     grads = list(grads)
     for group in sharing_an_exit(blocks, grads, are_held):
         if summed := [i for i in group if grads[i].gram_sum is not None]:
-            repaired = _norms(tuple(blocks[i] for i in summed), [grads[i] for i in summed])
-            for i, x in zip(summed, repaired, strict=True):
-                grads[i] = x._replace(terms=grads[i].terms)
+            by_layer = [layers_first(grads[i], grads[i].norm.ndim - 1) for i in summed]
+            formed, doubted = _formed_norms(tuple(blocks[i] for i in summed), lax.stop_gradient(by_layer))
+            for i, norm, flags in zip(summed, formed, doubted, strict=True):
+                grads[i] = _with_norms(grads[i], norm, flags)
     return grads
 
 
 @partial(jax.jit, static_argnums=0)
-def _norms(blocks: Sequence[Block], grads: Sequence[BlockGrads]) -> list[BlockGrads]:
-    constant = lax.stop_gradient(grads)
+def _formed_norms(blocks: Sequence[Block], grads: Sequence[BlockGrads]) -> Any:
+    """The formed norms, and which examples needed forming. All arrays have their layers first."""
     zeros, flags = [jnp.zeros_like(x.norm) for x in grads], [jnp.asarray(x.doubted) for x in grads]
 
     def of_example(j: jax.Array, norms: list[jax.Array]) -> list[jax.Array]:
-        own = map(_formed_norm, blocks, example(constant, j))
-        return list(map(partial(with_row, j), norms, own))
+        is_own = jnp.arange(norms[0].shape[-1], dtype=j.dtype) == j
+        own = [_formed_norm(block, x, j) for block, x in zip(blocks, grads, strict=True)]
+        return [
+            jnp.where(lax.broadcast_to_rank(is_own, x.ndim), x, old)
+            for x, old in zip(own, norms, strict=True)
+        ]
 
     def form() -> tuple[list[jax.Array], list[jax.Array]]:
-        doubted = list(map(doubted_and_not_zero, constant))
-        return for_each(by_example(doubted), of_example, zeros), doubted
+        doubted = list(map(doubted_and_not_zero, grads))
+        return for_each(by_example(doubted, -1), of_example, zeros), doubted
 
-    repaired, (formed, flags) = [], lax.cond(by_example(flags).any(), form, lambda: (zeros, flags))
-    for x, norm, doubted in zip(grads, formed, flags, strict=True):
-        norm = _with_derivative_of(jnp.asarray(x.gram_sum), norm)
-        repaired.append(x._replace(terms=(), doubted=doubted).with_formed_norms(norm))
-    return repaired
+    return lax.cond(by_example(flags, -1).any(), form, lambda: (zeros, flags))
 
 
+def _with_norms(grads: BlockGrads, formed: jax.Array, doubted: jax.Array) -> BlockGrads:
+    formed = _with_derivative_of(jnp.asarray(grads.gram_sum), jnp.moveaxis(formed, -1, 0))
+    return grads._replace(doubted=jnp.moveaxis(doubted, -1, 0)).with_formed_norms(formed)
+
+
+@jax.jit
 def _with_derivative_of(squared: jax.Array, norm: jax.Array) -> jax.Array:
     """The loop has no derivative, so the Gram sum lends its own: `d‖g‖ = d‖g‖² / 2‖g‖`."""
     usable = jnp.isfinite(squared) & (norm > 0)
@@ -62,11 +68,11 @@ def _with_derivative_of(squared: jax.Array, norm: jax.Array) -> jax.Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _formed_norm(block: Block, grads: BlockGrads) -> jax.Array:
-    def of_layer(terms: Terms) -> jax.Array:
-        return block.arithmetic.norm(gradients(block, terms))
-
-    return jnp.moveaxis(map_layers(of_layer, grads.norm.ndim - 1, grads.terms), -1, 0)
+def _formed_norm(block: Block, grads: BlockGrads, j: jax.Array) -> jax.Array:
+    loops = grads.norm.ndim - 1
+    return over_layers(
+        lambda x: block.arithmetic.norm(gradients(block, x)), loops, example(grads.terms, j, loops)
+    )
 
 
 @jax.jit
@@ -76,8 +82,8 @@ def doubted_and_not_zero(grads: BlockGrads) -> jax.Array:
     def is_zero(terms: Terms) -> jax.Array:
         return reduce(jnp.logical_and, [term.is_zero() for term in terms])
 
-    layers_first = map_layers(is_zero, grads.norm.ndim - 1, grads.terms)
-    return jnp.asarray(grads.doubted) & ~((grads.gram_sum == 0) & jnp.moveaxis(layers_first, -1, 0))
+    are_zero = over_layers(is_zero, grads.norm.ndim - 1, grads.terms)
+    return jnp.asarray(grads.doubted) & ~((grads.gram_sum == 0) & are_zero)
 
 
 def sharing_an_exit(blocks: Sequence[Block], grads: Sequence[BlockGrads], are_held: bool) -> list[list[int]]:
@@ -94,9 +100,9 @@ def sharing_an_exit(blocks: Sequence[Block], grads: Sequence[BlockGrads], are_he
     return list(groups.values())
 
 
-def by_example(flags: Sequence[jax.Array]) -> jax.Array:
-    """`[m]`: whether an example has any of its flags `[m, ...]` set."""
-    return reduce(jnp.logical_or, [x.any(range(1, x.ndim)) for x in flags])
+def by_example(flags: Sequence[jax.Array], axis: int = 0) -> jax.Array:
+    """`[m]`: whether an example has any of its flags set. The examples are along `axis`."""
+    return reduce(jnp.logical_or, [jnp.moveaxis(x, axis, 0).any(range(1, x.ndim)) for x in flags])
 
 
 def for_each(flagged: jax.Array, step: Callable[[jax.Array, State], State], state: State) -> State:
@@ -115,14 +121,10 @@ def for_each(flagged: jax.Array, step: Callable[[jax.Array, State], State], stat
         return lax.while_loop(lambda carry: carry[0] < m, body, (next_after(-1), state))[1]
 
 
-def example(tree: Any, j: jax.Array) -> Any:
+def example(tree: Any, j: jax.Array, axis: int = 0) -> Any:
     """The examples `j` of each array.
 
     A gather moves one example between devices where a dynamic slice would gather them all.
     """
-    return map_rows(lambda x: x.at[j].get(mode="promise_in_bounds", wrap_negative_indices=False), tree)
-
-
-def with_row(j: jax.Array, rows: jax.Array, new: jax.Array) -> jax.Array:
-    """`rows`, with the first row of `new` as example `j`."""
-    return jnp.where(leading(jnp.arange(len(rows), dtype=j.dtype) == j, rows.ndim), new[:1], rows)
+    index = *[slice(None)] * axis, j
+    return map_rows(lambda x: x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), tree)

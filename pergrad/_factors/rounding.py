@@ -10,7 +10,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from pergrad._factors.block import BlockGrads, map_layers
+from pergrad._factors.block import BlockGrads, over_layers
 from pergrad._factors.coefficients import Coefficients
 from pergrad._factors.measure import MARGIN, gram_sum
 from pergrad._factors.methods import Block
@@ -18,7 +18,7 @@ from pergrad._factors.methods import Block
 
 @partial(jax.jit, static_argnums=0)
 def doubted(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
-    """`[m, *loops]`: the examples that `Hᵀ(c ⊙ Z̄)` has to leave out, for their Gram sum or their rounding."""
+    """`[*loops, m]`: the examples that `Hᵀ(c ⊙ Z̄)` has to leave out. All arrays have their layers first."""
     if grads.doubted is None:
         return jnp.zeros_like(c, bool)
     if grads.rounded_norm is None:
@@ -27,9 +27,9 @@ def doubted(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
     # Rounding does not depend on the exponent of c. Without it, the squares stay in range.
     mantissa = abs(jnp.frexp(c)[0])
     batched = block.arithmetic.device.waits_at_branches
-    is_within = map_layers(lambda x: _is_within_margin(block, *x), c.ndim - 1, (grads, mantissa), batched)
+    is_within = over_layers(lambda x: _is_within_margin(block, *x), c.ndim - 1, (grads, mantissa), batched)
     is_summed = (grads.norm > 0) & (mantissa > 0)
-    return jnp.asarray(grads.doubted) | (is_summed & ~jnp.moveaxis(is_within, -1, 0))
+    return jnp.asarray(grads.doubted) | (is_summed & ~is_within)
 
 
 def _is_within_margin(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:

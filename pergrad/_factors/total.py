@@ -2,6 +2,8 @@
 
 It is each term's own `weighted_sum`, without the doubted examples. One loop then forms those and adds them.
 An ordinary example takes the same products either way, so an odd one changes no other example's share.
+
+Below `totals`, a stack's arrays have their layers first.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pergrad._core.numerics import leading, shrink
+from pergrad._core.numerics import shrink
 from pergrad._factors import repair, rounding
-from pergrad._factors.block import BlockGrads, Terms, add, gradients, map_layers
+from pergrad._factors.block import BlockGrads, Terms, add, gradients, layers_first, over_layers
 from pergrad._factors.coefficients import Coefficients
 from pergrad._factors.methods import Block
 
@@ -33,14 +35,15 @@ def totals(
     """
     sums: dict[int, jax.Array] = {}
     for group in repair.sharing_an_exit(blocks, grads, are_held):
-        arguments = zip(*((blocks[i], grads[i], coefficients[i]) for i in group), strict=True)
+        by_layer = [layers_first((grads[i], coefficients[i]), grads[i].norm.ndim - 1) for i in group]
+        arguments = tuple(blocks[i] for i in group), *zip(*by_layer, strict=True)
         sums.update(zip(group, _compiled(_with_an_exit, *arguments), strict=True))
     return [sums[i] for i in range(len(blocks))]
 
 
 def straight(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
-    """A block's sum with no branch, for a caller that gives each doubted example the coefficient 0."""
-    return _compiled(_masked_sums, (block,), (grads,), (c,))[0]
+    """One layer's sum with no branch, for a caller that gives each doubted example the coefficient 0."""
+    return _compiled(_without_an_exit, (block,), (grads,), (c,))[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -63,29 +66,46 @@ def _with_an_exit(blocks: Sequence[Block], grads: Sequence[BlockGrads], coeffici
     ordinary = [jnp.where(x, 0, c) for x, c in zip(doubted, coefficients, strict=True)]
     left_out = [jnp.where(x, c, 0) for x, c in zip(doubted, coefficients, strict=True)]
 
-    def add_example(j: jax.Array, sums: Arrays) -> Arrays:
-        own = repair.example([(x.terms, x.norm, c) for x, c in zip(grads, left_out, strict=True)], j)
-        return [
-            summed if x.doubted is None else _add_formed(block, *row, summed)
-            for block, x, row, summed in zip(blocks, grads, own, sums, strict=True)
-        ]
-
     def careful() -> Arrays:
-        sums = _masked_sums(blocks, grads, ordinary)
+        # The exit reads the masked factors too, so that masking can overwrite the others.
+        masked = list(map(_masked, blocks, grads, coefficients))
+
+        def add_example(j: jax.Array, sums: Arrays) -> Arrays:
+            each = zip(blocks, masked, left_out, sums, strict=True)
+            return [
+                total if x.doubted is None else _add_formed(block, x, c, j, total)
+                for block, x, c, total in each
+            ]
+
+        sums = _each_layer(_careful_sum, blocks, masked, ordinary)
         if all(x.doubted is None for x in grads):
             return sums
-        return repair.for_each(repair.by_example([c != 0 for c in left_out]), add_example, sums)
+        return repair.for_each(repair.by_example([c != 0 for c in left_out], -1), add_example, sums)
 
     # Masks cost an accelerator a pass over the factors. There an ordinary batch skips them with the exit.
     if not (blocks[0].arithmetic.device.waits_at_branches and grads[0].has_special_cases):
         return careful()
-    is_odd = repair.by_example([*map(_is_extreme, grads, coefficients), *(c != 0 for c in left_out)])
-    quick = partial(_each_layer, _unmasked_sum, blocks, grads, ordinary, batched=True)
-    return lax.cond(is_odd.any(), careful, quick)
+    is_odd = repair.by_example([*map(_is_extreme, grads, coefficients), *(c != 0 for c in left_out)], -1)
+    return lax.cond(
+        is_odd.any(), careful, partial(_each_layer, _quick_sum, blocks, grads, ordinary, batched=True)
+    )
 
 
-def _masked_sums(blocks: Sequence[Block], grads: Sequence[BlockGrads], coefficients: Arrays) -> Arrays:
-    return _each_layer(_masked_sum, blocks, grads, coefficients)
+def _without_an_exit(blocks: Sequence[Block], grads: Sequence[BlockGrads], coefficients: Arrays) -> Arrays:
+    return _each_layer(_careful_sum, blocks, list(map(_masked, blocks, grads, coefficients)), coefficients)
+
+
+@partial(jax.jit, static_argnums=0)
+def _masked(block: Block, grads: BlockGrads, c: jax.Array) -> BlockGrads:
+    """The factors of a Gram sum, with zeros for the dropped examples."""
+    if grads.doubted is None:
+        return grads
+    coefficients = Coefficients.of(block.arithmetic, c, grads.norm)
+
+    def mask(factor: jax.Array) -> jax.Array:
+        return block.arithmetic.stored(coefficients.mask(factor))
+
+    return grads._replace(terms=tuple(term.map_factors(mask) for term in grads.terms))
 
 
 def _each_layer(
@@ -96,7 +116,7 @@ def _each_layer(
     batched: bool = False,
 ) -> Arrays:
     def of_block(block: Block, stacked: BlockGrads, c: jax.Array) -> jax.Array:
-        return map_layers(lambda layer: layer_sum(block, *layer), c.ndim - 1, (stacked, c), batched)
+        return over_layers(lambda layer: layer_sum(block, *layer), c.ndim - 1, (stacked, c), batched)
 
     return list(map(of_block, blocks, grads, coefficients))
 
@@ -114,35 +134,32 @@ def _plain_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
     return _sum_terms(block, grads.terms, Coefficients(block.arithmetic.unrounded(), c, keep))
 
 
-def _unmasked_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
+def _quick_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
     coefficients = Coefficients.of(block.arithmetic, c, grads.norm)
     return _sum_terms(block, grads.terms, coefficients._replace(finite=True))
 
 
 @partial(jax.jit, static_argnums=0)
-def _masked_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
-    coefficients = Coefficients.of(block.arithmetic, c, grads.norm)._replace(factor_norms=grads.factor_norms)
-    if grads.doubted is None:
-        return _sum_terms(block, grads.terms, coefficients)
-
-    def mask(factor: jax.Array) -> jax.Array:
-        return block.arithmetic.stored(coefficients.mask(factor))
-
-    masked = tuple(term.map_factors(mask) for term in grads.terms)
-    return _sum_terms(block, masked, coefficients._replace(finite=True))
+def _careful_sum(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
+    coefficients = Coefficients.of(block.arithmetic, c, grads.norm)
+    is_masked = grads.doubted is not None
+    return _sum_terms(
+        block, grads.terms, coefficients._replace(finite=is_masked, factor_norms=grads.factor_norms)
+    )
 
 
 @partial(jax.jit, static_argnums=0)
-def _add_formed(block: Block, terms: Terms, norm: jax.Array, c: jax.Array, summed: jax.Array) -> jax.Array:
-    """Add one example. A Gram sum that cancels would cancel in `Hᵀ(c ⊙ Z̄)` too."""
+def _add_formed(block: Block, grads: BlockGrads, c: jax.Array, j: jax.Array, summed: jax.Array) -> jax.Array:
+    """Add example j. A Gram sum that cancels would cancel in `Hᵀ(c ⊙ Z̄)` too."""
 
     def of_layer(layer: Any) -> jax.Array:
-        terms, reported_norm, c, summed = layer
+        (terms, reported_norm, c), summed = layer
         formed = gradients(block, terms)
-        scale = leading(c * shrink(block.arithmetic.norm(formed), reported_norm).astype(c.dtype), formed.ndim)
-        return (summed + jnp.where(leading(c != 0, formed.ndim), scale.astype(formed.dtype) * formed, 0))[0]
+        scale = c * shrink(block.arithmetic.norm(formed), reported_norm).astype(c.dtype)
+        return summed + jnp.where(c[0] != 0, scale[0].astype(formed.dtype) * formed[0], 0)
 
-    return map_layers(of_layer, c.ndim - 1, (terms, norm, c, summed[None]))
+    loops = c.ndim - 1
+    return over_layers(of_layer, loops, (repair.example((grads.terms, grads.norm, c), j, loops), summed))
 
 
 def _sum_terms(block: Block, terms: Terms, coefficients: Coefficients) -> jax.Array:

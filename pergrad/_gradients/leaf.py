@@ -59,7 +59,8 @@ class LeafInfo(NamedTuple):
         """`[m, *shape]`, from the terms of each block."""
         formed = []
         for each, of_block in zip(self.blocks, terms, strict=True):
-            formed.append(block.map_layers(partial(block.gradients, each), each.loops, of_block))
+            by_layer = block.layers_first(of_block, each.loops)
+            formed.append(block.over_layers(partial(block.gradients, each), each.loops, by_layer))
         example_axes = [each.loops for each in self.blocks]
         return jax.vmap(self.assemble, (example_axes,))(formed)
 

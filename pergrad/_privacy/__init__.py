@@ -11,8 +11,8 @@ section for each, and `test_neighbours.py` tests the claim itself.
    `_tracing/effects` refuses what would carry one example into another. `_inputs/examples`,
    `_inputs/sparse` and `_tracing/loss` look for data of the examples that would be shared.
 2. The norm that the rule sees is no smaller than that of what is added.
-   Each term gives its Gram sum with its error, and `_factors/measure` forms what is in doubt.
-   It also allows for the rounding of `c ⊙ Z̄`, in `rounded_norm`, and `_factors/rounding` checks that.
+   Each term gives its Gram sum with its error, `_factors/measure` doubts it, and an exit forms it.
+   `measure` also allows for the rounding of `c ⊙ Z̄`, in `rounded_norm`, and `_factors/rounding` checks that.
    `_gradients/factored` notices a map over the factors.
 3. The coefficient that is applied is the one that the rule gave.
    `coefficients` drops one that left the range, and minds each leaf's own weights.

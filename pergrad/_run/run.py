@@ -82,7 +82,7 @@ class PrivateRun:
         )
         self._part_size = parts.checked_size(part_size, sharding)
         self._reader: parts.Reader | None = None
-        self._step = step.Step(loss_fn, options, with_stats, sharding)
+        self._step = step.Programs(loss_fn, options, with_stats, sharding)
         self._rule, self._count = rule, ledger.Count()
         self._shared_words: np.ndarray | None = None
         self._reviewed: set[Any] = set()

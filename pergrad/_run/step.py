@@ -67,7 +67,7 @@ class Given(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Programs:
     """`sharding` is that of a part, or None."""
 
     loss_fn: Callable[..., Any]

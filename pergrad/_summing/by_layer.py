@@ -138,14 +138,20 @@ def _exit(
             partial(sharding.automatic(counted_once, pass_.example_spec), j), straight.left_out
         )
         own = formed_pass(pass_._replace(columns=columns, example_weights=weights.late), weights)
-        with_row = sharding.automatic(repair.with_row, pass_.example_spec)
-        norms = {index: with_row(j, x, own.norms[index].norm) for index, x in norms.items()}
+        norms = {
+            index: sharding.automatic(_with_row, pass_.example_spec)(j, x, own.norms[index].norm)
+            for index, x in norms.items()
+        }
         return list(map(jnp.add, sums, own.sums)), norms
 
     flagged = repair.by_example([*doubts.values(), *(x != 0 for x in straight.left_out.early)])
     start = straight.sums, {index: straight.norms[index].norm for index in doubts}
     sums, formed = open_loops.for_each(flagged, add_example, start)
     return sums, straight.norms | {i: straight.norms[i].with_formed_norms(x) for i, x in formed.items()}
+
+
+def _with_row(j: jax.Array, rows: jax.Array, new: jax.Array) -> jax.Array:
+    return jnp.where(leading(jnp.arange(len(rows), dtype=j.dtype) == j, rows.ndim), new[:1], rows)
 
 
 def _one_pass(

@@ -1,4 +1,4 @@
-"""What each way of treating a weight costs, from shapes alone, and the choice between the ways.
+"""Choose how each weight is treated, by its price.
 
 A weight is either tapped, or left to plain backpropagation under the `vmap`. Tapping is usually far cheaper.
 But where the steps of a loop share a weight, backpropagation adds its gradient up inside the loop, while the
@@ -17,8 +17,9 @@ from pergrad._backward.blocks import PlannedBlock, WeightPlan, formed_plan
 from pergrad._core.numerics import wide_dtype
 from pergrad._core.uses import Conv, Gather
 from pergrad._devices import profile
-from pergrad._factors import methods
+from pergrad._factors import prices
 from pergrad._factors.methods import Goal
+from pergrad._factors.prices import Price
 from pergrad._tracing.loss import Traced
 from pergrad._tracing.program import Body, Value
 
@@ -34,26 +35,6 @@ _MOST_PARTS = 4
 """Into how many microbatches a CPU cuts a batch, before it prefers plain backpropagation."""
 
 
-class Price(NamedTuple):
-    """One way of treating a weight, for one example.
-
-    Attributes:
-      products: the multiplications, where moving bytes counts as those that would take as long.
-      held: the bytes that wait for the sum.
-      stacked: the bytes that a loop or the `vmap` piles up on the way, for all such weights at once.
-      passing: the bytes that are needed briefly, for one weight at a time.
-    """
-
-    products: int = 0
-    held: int = 0
-    stacked: int = 0
-    passing: int = 0
-
-    @property
-    def peak(self) -> int:
-        return self.held + self.stacked + self.passing
-
-
 class Choice(NamedTuple):
     """The way of each weight, and its price. The batch has to go through in `parts` microbatches or more."""
 
@@ -64,7 +45,7 @@ class Choice(NamedTuple):
 
 def choose(traced: Traced, planned: Sequence[WeightPlan], goal: Goal, stacks: set[Value]) -> Choice:
     """Tap what was `planned` so, unless backpropagation is no worse, or memory calls for it."""
-    tapped = [_as_planned(x, goal.holds_layers and x.value not in stacks) for x in planned]
+    tapped = [_as_planned(x, goal.sums, goal.holds_layers and x.value not in stacks) for x in planned]
     formed = list(map(_by_backpropagation, planned))
     # Where nothing is stacked, the block's method has weighed forming its gradients already.
     to_form = {i for i in range(len(planned)) if tapped[i].stacked and _is_better(formed[i], tapped[i])}
@@ -87,11 +68,11 @@ def choose(traced: Traced, planned: Sequence[WeightPlan], goal: Goal, stacks: se
                 to_form.add(i)
                 needed -= extra[i]
 
-    weights, prices = list(planned), list(tapped)
+    weights, chosen = list(planned), list(tapped)
     for i in to_form:
         weights[i] = formed_plan(planned[i].weight, planned[i].site_uses, planned[i].stopped_by)
-        prices[i] = formed[i]
-    return Choice(weights, prices, parts)
+        chosen[i] = formed[i]
+    return Choice(weights, chosen, parts)
 
 
 def _is_better(price: Price, other: Price) -> bool:
@@ -99,33 +80,28 @@ def _is_better(price: Price, other: Price) -> bool:
     return price.peak + _NEGLIGIBLE < other.peak and price.products <= _AS_FAST * other.products
 
 
-def _as_planned(weight: WeightPlan, holds_layers: bool) -> Price:
+def _as_planned(weight: WeightPlan, sums: bool, holds_layers: bool) -> Price:
     if weight.formed:
         return _by_backpropagation(weight)
-    products, held, stacked, passing = zip(
-        Price(), *(_of_block(x, holds_layers) for x in weight.blocks), strict=True
-    )
-    return Price(sum(products), sum(held), sum(stacked), max(passing))
+    *added, passing = zip(Price(), *(_of_block(x, sums, holds_layers) for x in weight.blocks), strict=True)
+    return Price._make([*map(sum, added), max(passing)])
 
 
-def _of_block(planned: PlannedBlock, holds_layers: bool) -> Price:
+def _of_block(planned: PlannedBlock, sums: bool, holds_layers: bool) -> Price:
     block = planned.block
-    layers = prod(block.layout.shape[: block.loops])
-    layers_held = layers if holds_layers else 1
+    layers, formed = prod(block.layout.shape[: block.loops]), block.method == "direct"
     item = 2 if block.arithmetic.half else wide_dtype(block.dtype).itemsize
-    sizes = methods.sizes_of(block.uses, prod(block.box.shape))
-    forming = layers * methods.forming_cost(sizes)
-    if block.method != "direct":
-        held = layers_held * item * sum(map(methods.factor_elements, block.uses))
-        gram = layers * methods.gram_cost(sizes)
-        return Price(forming + gram, held, 0, item * methods.gram_elements(sizes))
+    sizes = prices.sizes_of(block.uses, prod(block.box.shape))
+    one = prices.price(sizes, block.arithmetic, item, formed=formed, sums=sums, stacked=block.loops > 0)
     # The factors of several products wait to be joined. An activation that all examples share is copied.
     are_joined = sum(not isinstance(placed.use.op, Gather) for placed in block.uses) > 1
     stacked = 0
     for placed, (site, _) in zip(block.uses, planned.uses, strict=True):
-        if placed.use.loops or are_joined or (site.shared_activation and not site.formula.on_operand):
-            stacked += item * methods.factor_elements(placed)
-    return Price(forming, layers_held * item * sizes.elements, stacked, 0)
+        is_copied = site.shared_activation and not site.formula.on_operand
+        if formed and (placed.use.loops or are_joined or is_copied):
+            stacked += item * prices.factor_elements(placed)
+    held = one.held * (layers if holds_layers else 1)
+    return Price(layers * one.time, layers * one.products, held, stacked, one.passing)
 
 
 def _by_backpropagation(weight: WeightPlan) -> Price:
@@ -144,7 +120,7 @@ def _by_backpropagation(weight: WeightPlan) -> Price:
         products = max(products, 2 * passes * size * device.rates.full)
         passing = max(passing, size)
     # An accelerator adds a product to the gradient in place, and fills no gaps between kernels.
-    return Price(products, size if weight.blocks else 0, 0, passing if device.fills_groups else 0)
+    return Price(products, products, size if weight.blocks else 0, 0, passing if device.fills_groups else 0)
 
 
 def _gradient_bytes(weight: WeightPlan) -> int:

@@ -93,9 +93,9 @@ class Network(Term):
 
     def map_factors(self, function: Callable[[jax.Array], jax.Array]) -> "Network":
         arrays = list(self.arrays)
-        for i, operand in enumerate(self.operands):
-            if operand.is_factor:
-                arrays[i] = function(operand.array)
+        for i, (array, operand) in enumerate(zip(self.arrays, self.formats, strict=True)):
+            if operand.is_factor and not isinstance(array, Shared):
+                arrays[i] = function(array)
         return Network(tuple(arrays), self.formats, self.axes)
 
     def is_zero(self) -> jax.Array:

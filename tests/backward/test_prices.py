@@ -118,14 +118,14 @@ def test_a_transposed_convolution_has_a_position_for_each_pixel_of_its_input(str
 
 
 @pytest.mark.slow
-def test_many_small_leaves_share_loops():
+def test_many_small_leaves_share_one_exit():
     def loss(params, x):
         return sum(jnp.diff(jnp.sin(x @ w + b), axis=1).sum() for w, b in params)
 
     params = [(np.float32(np.cos(np.arange(64) * i)).reshape(8, 8), np.full(8, i, "f")) for i in range(65)]
     x = normal(0, 4, 2, 8).at[1].set(1).at[2].set(np.nan)
     clipped = jax.jit(pergrad.grad(loss, pergrad.clip(1.0))).lower(params, x)
-    assert "_in_a_loop" in clipped.as_text()
+    assert clipped.as_text().count("stablehlo.while") == 2
     summed, stats = clipped.compile()(params, x)
     truth = reference.example_grads(loss, params, x[::3])
     assert_close(jax.tree.map(lambda s: np.asarray(s)[::3], stats.squared), reference.squared(truth), 1e-4)

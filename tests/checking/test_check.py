@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 
 import pergrad
 from benchmarks.models import accelerator, stock
-from pergrad._backward import reduce
+from pergrad._backward import run
 from pergrad._sharded import dissolve
 from pergrad._summing import at_the_end, schedule
 from tests.models import every_method, in_type
@@ -79,18 +79,19 @@ def test_an_understated_sensitivity_is_caught():
         pergrad.check(loss, rule)(PARAMS, X)
 
 
+def wrong_norms(*args, right=run.to_norms):
+    """The first parameter's are 1% too large."""
+    grads = right(*args)
+    return grads | {(0, 0): grads[0, 0]._replace(norm=1.01 * grads[0, 0].norm)}
+
+
 @pytest.mark.parametrize("where", ["norm", "sum"])
 def test_an_error_of_one_percent_in_a_small_parameter_is_caught(where, monkeypatch):
-    def wrong_norms(*args, right=reduce.measure, **options):
-        return [
-            x._replace(norm=1.01 * x.norm) if i == 0 else x for i, x in enumerate(right(*args, **options))
-        ]
-
     def wrong_sums(*args, right=at_the_end.totals):
         return [1.01 * x if x.shape == (2,) else x for x in right(*args)]
 
     monkeypatch.setattr(
-        *((reduce, "measure", wrong_norms) if where == "norm" else (at_the_end, "totals", wrong_sums))
+        *((run, "to_norms", wrong_norms) if where == "norm" else (at_the_end, "totals", wrong_sums))
     )
     with pytest.raises(AssertionError, match=r"example 0 .*params\['tiny'\].*error of 1.00%"):
         pergrad.check(loss, RULE)(PARAMS, X)
@@ -220,17 +221,13 @@ def test_each_parameter_is_judged_at_its_own_bound(monkeypatch):
 
 @pytest.mark.slow
 def test_each_parameter_is_judged_at_its_own_precision(monkeypatch):
-    def wrong_norms(*args, right=reduce.measure, **options):
-        first, *others = right(*args, **options)
-        return [first._replace(norm=1.01 * first.norm), *others]
-
     def two_towers(p, x):
         return (
             jnp.sin(x @ p[0]).sum()
             + jnp.sin(x.astype("bfloat16") @ p[1].astype("bfloat16")).astype("float32").sum()
         )
 
-    monkeypatch.setattr(reduce, "measure", wrong_norms)
+    monkeypatch.setattr(run, "to_norms", wrong_norms)
     with pytest.raises(AssertionError, match=r"params\[0\].*error of 1.00%"):
         pergrad.check(two_towers, RULE)([PARAMS["w"], PARAMS["w"][:, :8]], X)
 

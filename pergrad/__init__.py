@@ -13,6 +13,7 @@ from pergrad._privacy.adaptive import adapt_bound
 from pergrad._privacy.keys import secret_key
 from pergrad._privacy.optimizers import add_dp_noise, dp_aggregate, scale_by_example_norm
 from pergrad._privacy.rules import Rule, clip, clip_per_layer, normalize
+from pergrad._run.monitor import Metric
 from pergrad._run.run import PrivateRun
 from pergrad._summing.stats import Stats
 from pergrad._tracing.loss import BatchMixingWarning
@@ -24,7 +25,7 @@ from pergrad._transforms.explain import Report, ReportRow, explain
 __all__ = [
     "grad_norms", "grad", "per_example_grads", "explain", "check", "Stats", "Report", "ReportRow",
     "Factored", "weighted_sum", "materialize", "dot", "gram", "sum_of_squares", "project",
-    "PrivateRun", "Rule", "clip", "clip_per_layer", "normalize",
+    "PrivateRun", "Metric", "Rule", "clip", "clip_per_layer", "normalize",
     "scale_by_example_norm", "dp_aggregate", "add_dp_noise", "adapt_bound", "secret_key",
     "importance_sample", "noise_scale", "NoiseScale", "attribution", "BatchMixingWarning",
     "dense", "probe", "Probe",

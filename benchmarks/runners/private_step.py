@@ -100,6 +100,33 @@ def run_row(batch_size: int, steps_in_a_round: int) -> list[str]:
     return [str(batch_size), f"{1e3 * took / steps_in_a_round:.0f} ms", f"{ratios['run']:.2f}"]
 
 
+def steering_rows() -> list[list[str]]:
+    """A narrow `gpt` on texts whose lengths are log-normal, with a median of 40 and a cut at 256."""
+    loss, params, _ = stock.gpt(t=256, d=128, depth=2)
+    rng = np.random.default_rng(0)
+    lengths = rng.lognormal(np.log(40), 0.7, 2000).clip(1, 256)
+    longest = rng.integers(8192, size=(2, 2000, 256), dtype=np.int32)
+    padded = [min(n for n in (32, 64, 128, 256) if n >= length) for length in lengths]
+    texts = [tuple(longest[:, i, :n]) for i, n in enumerate(padded)]
+
+    def of_any_length(params: Any, tokens: jax.Array, labels: jax.Array) -> jax.Array:
+        own = params["params"] | {"pos": params["params"]["pos"][: tokens.shape[1]]}
+        return loss({"params": own}, (tokens, labels))
+
+    def steps(data: Any, **options: Any) -> Any:
+        options |= dict(batch_size=32, steps=10**6, delta=1e-5, noise_multiplier=MULTIPLIER, key=key)
+        run = pergrad.PrivateRun(of_any_length, data, RULE, **options)
+        for _ in range(4):  # They meet every length.
+            run.grad(params)
+        return lambda: jax.block_until_ready(run.grad(params))
+
+    key = pergrad.secret_key()  # One key gives all the runs the same samples.
+    runs = {"padded to the longest": steps(tuple(longest))}
+    runs["with a monitor"] = steps(tuple(longest), monitor={"loss": (0, 10), "norm": (0, 10)})
+    runs["padded to four lengths"] = steps(texts)
+    return [[name, f"{ratio:.2f}"] for name, ratio in interleave(runs, rounds=15)[1].items()]
+
+
 def calibration_row(records: int, batch_size: int, epsilon: float) -> list[str]:
     data, delta = np.broadcast_to(np.float32(0), records), 0.1 / records
     options = dict(batch_size=batch_size, steps=10_000, delta=delta, epsilon=epsilon)
@@ -122,6 +149,7 @@ def report() -> str:
     tables = [
         table(header, [row(name) for name in tqdm(MODELS, desc="private steps")]),
         table(["batch", "one jitted step", "`PrivateRun`"], [run_row(256, 8), run_row(2048, 1)]),
+        table(["a transformer's step", "time"], steering_rows()),
         table(["records", "batch", "ε", "calibration"], [calibration_row(*each) for each in settings]),
     ]
     return "\n\n".join(tables)

@@ -1,8 +1,8 @@
 """Privately fine-tune DistilGPT2's six blocks, with an adaptive bound for each, and with one for all.
 
 The text is the language reference that ships with Python, by the Python Software Foundation, unless you pass
-your own. The unit of privacy is one passage of `--tokens` tokens. An adaptive bound releases counts as well
-as gradients, so this uses the optax transformations, and does its own sampling and accounting.
+your own. The unit of privacy is one passage of `--tokens` tokens. A bound for each layer needs a count for
+each, so this uses the optax transformations, and does its own sampling and accounting.
 """
 
 import argparse

@@ -112,6 +112,7 @@ def main() -> None:
         steps=options.steps,
         epsilon=options.epsilon,
         delta=DELTA,
+        monitor={"loss": (0, 8)},
         part_size=4,
         keep_batch_dim=False,  # The loss sees one user, whose texts are the model's batch.
     )
@@ -123,9 +124,14 @@ def main() -> None:
 
     path, untrained = options.out / "private_lora.npz", adapters
     (adapters, state), _ = checkpoints.resume(path, run, (adapters, tx.init(adapters)))
-    for _ in tqdm(range(run.steps_taken, run.steps), initial=run.steps_taken, total=run.steps, unit="step"):
+    progress = tqdm(range(run.steps_taken, run.steps), initial=run.steps_taken, total=run.steps, unit="step")
+    for _ in progress:
         adapters, state = update(adapters, state, run.grad(adapters, base, jax.random.key(0)))
         checkpoints.save(path, run, (adapters, state), [])
+        if run.steps_taken % 5 == 0:
+            progress.set_postfix(
+                {"loss": "{:.1f} ± {:.1f}".format(*run.metrics()["loss"]), "ε": run.epsilon()}
+            )
 
     # The export is the adapters and the statement. `model.backbone.load_lora_weights` reads it.
     for variable in filter(is_adapter, model.variables):

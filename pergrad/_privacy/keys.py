@@ -30,6 +30,7 @@ class Purpose(enum.IntEnum):
     COUNT = 5
     SHARDS = 6
     RUN = 7
+    STAGE = 8
 
 
 def secret_key() -> jax.Array:

@@ -1,32 +1,32 @@
-"""The settings that fix a run's ε: checking them, storing them, and stating them."""
+"""The settings that fix a run's ε: checking them, finding the missing one, and storing them."""
 
+import json
 import math
 import numbers
-import textwrap
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from decimal import ROUND_CEILING, Context
-from importlib import metadata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pergrad._core.messages import warn
 from pergrad._privacy.rules import check_scalar
-from pergrad._run import accounting
+from pergrad._run import accounting, events
+from pergrad._run.events import Earlier
 
 VERSION = 2
 """The newest format of the stored state. Every later release must read all of them.
 
-A state is written as version 1 where that says everything. Version 2 may have more steps taken than planned.
+A state is written as version 1 where that says everything. Version 2 may have more steps taken than planned,
+and has the events that were spent before under "after".
 """
 _ACCOUNTANTS_DIFFER = 0.001
-_NOT_A_STATE = "PrivateRun.set_state: this is not a state from get_state()"
+_STORED = "records", "batch_size", "steps", "delta", "noise_multiplier", "epsilon"
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The field names are part of the stored state. `epsilon` is the target, if one was given."""
+    """`epsilon` is the target, if one was given, and `found` names the setting that came of it."""
 
     records: int
     batch_size: float
@@ -34,39 +34,85 @@ class Settings:
     delta: float
     noise_multiplier: float
     epsilon: float | None
+    earlier: Earlier = Earlier()
+    found: str | None = None
 
     @property
     def rate(self) -> float:
         return self.batch_size / self.records
 
-    @property
-    def grid(self) -> float:
-        return accounting.grid(self.rate, self.noise_multiplier, self.steps)
-
     def spent(self, steps: int) -> accounting.Bound:
-        return accounting.bound(self.rate, self.noise_multiplier, steps, self.delta, self.grid)
+        grid = accounting.grid(self.rate, self.noise_multiplier, self.steps, self.earlier)
+        return accounting.bound(self.rate, self.noise_multiplier, steps, self.delta, self.earlier, grid)
+
+    def event(self, steps: int) -> Any:
+        own = (
+            events.of_steps(self.rate, self.noise_multiplier, steps)
+            if steps
+            else events.library().NoOpDpEvent()
+        )
+        return self.earlier.followed_by(own)
 
 
-def settle(records: int, batch_size: Any, steps: Any, delta: Any, epsilon: Any, multiplier: Any) -> Settings:
-    """Check the user's numbers, and find the multiplier if ε was given."""
-    accounting.library()
+def settle(
+    records: int, batch_size: Any, steps: Any, delta: Any, epsilon: Any, multiplier: Any, after: Sequence[Any]
+) -> Settings:
+    """Check the user's numbers, and find the one that is missing. `after` has states and events."""
+    events.library()
     batch_size = _positive(batch_size, "batch_size")
     if batch_size > records:
         raise ValueError(
             f"PrivateRun: batch_size is {batch_size:g}, but data has {records} records. Pass at most that. "
             "A list counts as a source of records, so pass several arguments of the loss as a tuple."
         )
-    steps, delta = count(steps, "steps"), _positive(delta, "delta")
-    if delta >= 1:
+    if (delta := _positive(delta, "delta")) >= 1:
         raise ValueError(f"PrivateRun: delta is {delta}. Pass a number between 0 and 1, such as 1e-5.")
-    if (epsilon is None) == (multiplier is None):
-        raise ValueError("PrivateRun: pass exactly one of epsilon and noise_multiplier.")
-    if multiplier is None:
-        epsilon = _positive(epsilon, "epsilon")
-        if math.isinf(epsilon):
-            raise ValueError("PrivateRun: epsilon is inf. For a run without noise, pass noise_multiplier=0.")
-        multiplier = accounting.calibrate(batch_size / records, steps, delta, epsilon)
-    return Settings(records, batch_size, steps, delta, float(multiplier), epsilon)
+    if sum(x is None for x in (steps, epsilon, multiplier)) != 1:
+        raise ValueError(
+            "PrivateRun: pass exactly two of steps, epsilon and noise_multiplier. With steps, that is "
+            "exactly one of epsilon and noise_multiplier."
+        )
+    earlier = Earlier.of([event for x in after for event in _events_of(x)])
+    accounting.check(earlier)
+    steps = 1 if (finds_steps := steps is None) else count(steps, "steps")
+    given = Settings(
+        records, batch_size, steps, delta, 1.0 if multiplier is None else float(multiplier), None, earlier
+    )
+    if epsilon is None:
+        return given
+    if math.isinf(epsilon := _positive(epsilon, "epsilon")):
+        raise ValueError(
+            "PrivateRun: epsilon is inf. For a run without noise, pass steps and noise_multiplier=0."
+        )
+    if (before := given.spent(0).epsilon) >= epsilon:
+        raise ValueError(
+            f"PrivateRun: after has spent ε = {before:.4g} at delta={delta}, so nothing is left of "
+            f"epsilon={epsilon}. That is the budget for everything: pass a larger one."
+        )
+    if finds_steps:
+        steps = accounting.most_steps(given.rate, given.noise_multiplier, delta, earlier, epsilon)
+        return replace(given, epsilon=epsilon, steps=steps, found="steps")
+    multiplier = accounting.calibrate(given.rate, steps, delta, earlier, epsilon)
+    return replace(given, epsilon=epsilon, noise_multiplier=multiplier, found="noise_multiplier")
+
+
+def _events_of(earlier: Any) -> list[Any]:
+    """A run counts with all its planned steps, since it may still take them."""
+    if isinstance(earlier, events.library().DpEvent):
+        return [earlier]
+    if not isinstance(earlier, Mapping):
+        raise TypeError(
+            f"PrivateRun: after holds a {type(earlier).__name__}. Pass a PrivateRun, its get_state(), a "
+            "DpEvent of dp-accounting, or a list of those."
+        )
+    stored, taken, before = _read(earlier, "PrivateRun: after")
+    numbers = [stored[name] for name in ("records", "batch_size", "steps", "noise_multiplier")]
+    records, batch_size, steps, multiplier = (float(x) if _is_number(x) else math.nan for x in numbers)
+    if not (0 < batch_size <= records and 1 <= steps < math.inf and 0 <= multiplier < math.inf):
+        raise ValueError(
+            f"PrivateRun: after: this is not a state from get_state(): its settings are {stored}."
+        )
+    return [*before, events.of_steps(batch_size / records, multiplier, max(math.ceil(steps), taken))]
 
 
 def count(value: Any, name: str) -> int:
@@ -84,70 +130,75 @@ def _positive(value: Any, name: str) -> float:
 
 
 def to_state(settings: Settings, steps_taken: int) -> dict[str, Any]:
+    after = json.loads(settings.earlier.text)
     return {
-        "version": 1 if steps_taken <= settings.steps else 2,
+        "version": 2 if after or steps_taken > settings.steps else 1,
         "steps_taken": steps_taken,
-        "settings": asdict(settings),
-    }
+        "settings": {name: getattr(settings, name) for name in _STORED},
+    } | ({"after": after} if after else {})
 
 
 def resume(state: Any, settings: Settings, steps_taken: int) -> tuple[Settings, int]:
     """The settings for a run that goes on from a stored state, and the steps that the state has taken."""
-    stored, stored_steps = _read(state, settings)
+    stored, stored_steps, after = _read(state, "PrivateRun.set_state")
+    if Earlier.of(after).mechanisms != settings.earlier.mechanisms:
+        raise ValueError(
+            f"PrivateRun.set_state: the state is from a run with other settings: after was {after}, and is "
+            f"{settings.earlier.events}. Build the run with the same after."
+        )
     if steps_taken == 0:
-        settings = _with_stored_multiplier(settings, stored)
-    own = asdict(settings)
-    different = [name for name in own if not _same(stored[name], own[name])]
-    # The target only chose the multiplier, so a run may resume with either.
+        settings = _as_it_was_found(settings, stored)
+    different = [name for name in _STORED if not _same(stored[name], getattr(settings, name))]
+    # The target only chose another setting, so a run may resume with either.
     if set(different) - {"epsilon"}:
-        listed = "; ".join(f"{name} was {stored[name]!r}, and is {own[name]!r}" for name in different)
+        listed = "; ".join(f"{x} was {stored[x]!r}, and is {getattr(settings, x)!r}" for x in different)
         raise ValueError(
             f"PrivateRun.set_state: the state is from a run with other settings: {listed}. Build the run "
-            "with the stored settings. Store the state as JSON, since float32 arrays would round them."
+            "with the stored settings. Store the state as JSON, since float32 arrays would round them. To go "
+            "on with other settings, pass the state as after."
         )
-    most = settings.steps if state["version"] == 1 else math.inf
-    if not _is_whole(stored_steps) or not 0 <= stored_steps <= most:
-        raise ValueError(
-            f"{_NOT_A_STATE}: steps_taken is {stored_steps!r}, in a run of {settings.steps} steps."
-        )
-    return settings, int(stored_steps)
+    return settings, stored_steps
 
 
-def _with_stored_multiplier(settings: Settings, stored: Mapping[str, Any]) -> Settings:
-    """Another version of the accountant may calibrate differently. The run keeps the noise it had."""
-    if settings.epsilon is None or not _same(stored["epsilon"], settings.epsilon):
+def _as_it_was_found(settings: Settings, stored: Mapping[str, Any]) -> Settings:
+    """Another version of the accountant may find other noise or other steps. The run keeps its own."""
+    if settings.found is None or settings.epsilon is None or not _same(stored["epsilon"], settings.epsilon):
         return settings
-    multiplier = stored["noise_multiplier"]
-    if not _is_number(multiplier) or not 0 <= multiplier < math.inf:
+    if not _is_number(found := stored[settings.found]) or not 0 <= found < math.inf:
         return settings
-    as_stored = replace(settings, noise_multiplier=float(multiplier))
-    epsilon = as_stored.spent(settings.steps).epsilon
+    if settings.found == "steps":
+        as_stored = replace(settings, steps=max(int(found), 1))
+    else:
+        as_stored = replace(settings, noise_multiplier=float(found))
+    epsilon = as_stored.spent(as_stored.steps).epsilon
     if epsilon <= settings.epsilon * (1 + _ACCOUNTANTS_DIFFER):
         return as_stored
-    if not accounting.pld_is_swamped(settings.steps, settings.delta):
+    if settings.found == "steps" or not accounting.pld_is_swamped(settings.steps, settings.delta):
         return settings
     # At such a δ, earlier releases calibrated to an ε that rounding had made too small.
     warn(
-        f"PrivateRun.set_state: the run keeps its stored noise_multiplier of {multiplier}, but that gives "
+        f"PrivateRun.set_state: the run keeps its stored noise_multiplier of {found}, but that gives "
         f"ε = {epsilon:.4g} and not {settings.epsilon}. Publish run.epsilon(), or stop early, or start anew."
     )
     return as_stored
 
 
-def _read(state: Any, settings: Settings) -> tuple[Mapping[str, Any], Any]:
+def _read(state: Any, caller: str) -> tuple[Mapping[str, Any], int, list[Any]]:
+    """A state's settings, its steps taken, and the events before it."""
+    not_a_state = f"{caller}: this is not a state from get_state()"
     if not isinstance(state, Mapping) or not _is_whole(state.get("version")) or state["version"] < 1:
-        raise ValueError(
-            f"{_NOT_A_STATE}: it has no format version. If it is JSON text, json.loads it first."
-        )
+        raise ValueError(f"{not_a_state}: it has no format version. If it is JSON text, json.loads it first.")
     if state["version"] > VERSION:
         raise ValueError(
-            f"PrivateRun.set_state: the state has format version {state['version']}, and this pergrad reads "
+            f"{caller}: the state has format version {state['version']}, and this pergrad reads "
             f"up to version {VERSION}. Upgrade to the newer pergrad that wrote it."
         )
-    stored, names = state.get("settings"), asdict(settings).keys()
-    if not isinstance(stored, Mapping) or not names <= stored.keys():
-        raise ValueError(f"{_NOT_A_STATE}: its settings lack some of {', '.join(names)}.")
-    return stored, state.get("steps_taken")
+    stored, taken = state.get("settings"), state.get("steps_taken", "missing")
+    if not isinstance(stored, Mapping) or not {*_STORED} <= stored.keys() or not _is_number(stored["steps"]):
+        raise ValueError(f"{not_a_state}: its settings lack some of {', '.join(_STORED)}.")
+    if not _is_whole(taken) or not 0 <= taken <= (stored["steps"] if state["version"] == 1 else math.inf):
+        raise ValueError(f"{not_a_state}: steps_taken is {taken!r}, in a run of {stored['steps']} steps.")
+    return stored, int(taken), events.from_json(state.get("after", []))
 
 
 def _is_number(stored: Any) -> bool:
@@ -186,30 +237,3 @@ class Count:
                 f"{self.total} are now counted. To resume, call set_state on a new run, before its first "
                 "step."
             )
-
-
-def statement(settings: Settings, steps_taken: int, record: str) -> str:
-    """`record` gives the shapes and types of one."""
-    s, (epsilon, accountant) = settings, settings.spent(steps_taken)
-    if math.isinf(epsilon):
-        claim = f"This training has no guarantee of differential privacy: ε = inf at δ = {s.delta}."
-    else:
-        rounded_up = Context(4, ROUND_CEILING).create_decimal(repr(epsilon))
-        claim = f"This training is (ε, δ)-differentially private with ε = {rounded_up:f} and δ = {s.delta}."
-    if s.delta * s.records >= 1:
-        claim += " δ is at least one over the number of records, so it does not rule out a record's release."
-    paragraphs = [
-        claim,
-        f"Unit: adding or removing one record, which is {record}. A person with several records has a weaker "
-        "guarantee.",
-        f"Method: DP-SGD with Poisson sampling. {steps_taken} of {s.steps} steps were taken on {s.records} "
-        f"records, at an expected batch size of {s.batch_size:.15g} (sampling rate {s.rate}), with Gaussian "
-        f"noise of multiplier {s.noise_multiplier}.",
-        f"Accounting: dp-accounting {metadata.version('dp-accounting')}, by {accountant}.",
-        "Not covered: the number of records; any other use of them, such as preprocessing, tuning, "
-        "evaluation, per-example statistics, other runs, or steps lost in a crash; the time that steps took; "
-        "and attacks on floating-point noise.",
-    ]
-    return "\n".join(
-        textwrap.fill(text, 110, subsequent_indent="  ", break_on_hyphens=False) for text in paragraphs
-    )

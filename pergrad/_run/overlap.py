@@ -7,7 +7,6 @@ the calls. The caller's thread does the reading, since a source such as an SQLit
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 import jax
@@ -15,30 +14,14 @@ import jax
 from pergrad._core import compat
 
 
-@dataclass(frozen=True)
-class Scan:
-    """`lax.scan` over a Python iterator, for a jitted `function(carry, *shared, item) -> (carry, result)`."""
+@dataclass(frozen=True, eq=False)
+class Body:
+    """A jitted `function(carry, *shared, item) -> (carry, result)`."""
 
     function: Any
     _executables: dict[Any, Callable[..., Any] | None] = field(default_factory=dict)
 
-    def __call__(self, carry: Any, shared: tuple[Any, ...], items: Iterator[Any], count: int) -> Any:
-        """`items` has `count` items of one type, and at least one."""
-        item, results = next(items), []
-        executable = self._executable(carry, *shared, item) if count > 1 else None
-        if executable is not None:
-            with ThreadPoolExecutor(1, "pergrad") as thread:
-                for _ in range(count - 1):
-                    running = thread.submit(executable, carry, *shared, item)
-                    item = next(items)
-                    carry, result = running.result()
-                    results.append(result)
-        for each in chain([item], items):
-            carry, result = (executable or self.function)(carry, *shared, each)
-            results.append(result)
-        return carry, results
-
-    def _executable(self, *args: Any) -> Callable[..., Any] | None:
+    def executable(self, *args: Any) -> Callable[..., Any] | None:
         """Compiled in this thread, whose settings of JAX another would not have. None if `jit` is needed."""
         if jax.config.jax_disable_jit or jax.config.jax_debug_nans:
             return None
@@ -55,3 +38,25 @@ class Scan:
                 compiled if jax.tree.leaves(carry_in) == jax.tree.leaves(carry_out) else None
             )
         return self._executables[key]
+
+
+def scan(
+    carry: Any, shared: tuple[Any, ...], items: Iterator[tuple[Body, Any, bool]]
+) -> tuple[Any, list[Any]]:
+    """`lax.scan` over a Python iterator. Each item comes with its body, and with whether it is the last."""
+    executables: dict[Body, Callable[..., Any] | None] = {}
+    (body, item, is_last), results = next(items), []
+    with ThreadPoolExecutor(1, "pergrad") as thread:
+        while not is_last:
+            if body not in executables:
+                executables[body] = body.executable(carry, *shared, item)
+            if (executable := executables[body]) is None:
+                carry, result = body.function(carry, *shared, item)
+                body, item, is_last = next(items)
+            else:
+                running = thread.submit(executable, carry, *shared, item)
+                body, item, is_last = next(items)
+                carry, result = running.result()
+            results.append(result)
+    carry, result = (executables.get(body) or body.function)(carry, *shared, item)
+    return carry, [*results, result]

@@ -1,7 +1,8 @@
-"""A sample of any size as parts of one fixed size, padded with weight 0, on the devices."""
+"""A sample of any size as parts of a fixed size for each shape, padded with weight 0, on the devices."""
 
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,9 @@ import numpy as np
 
 from pergrad._devices.sharding import axes_by_dim
 from pergrad._run import ledger, randomness
-from pergrad._run.records import Records
+from pergrad._run.records import Records, types_of
+
+_MOST_SHAPES = 8
 
 
 class Part(NamedTuple):
@@ -43,27 +46,76 @@ def checked_size(size: Any, sharding: Any) -> int | None:
 
 
 class Reader:
-    """Reads only the rows of a part that this process's devices hold."""
+    """Sorts a sample into parts, each of one shape. No record is ever padded to another's shape."""
+
+    def __init__(self, records: Records, sharding: Any) -> None:
+        self._records, self._sharding = records, sharding
+        self._lanes: dict[Hashable, _Lane] = {}
+        self._read_at_once = 1
+
+    def parts(
+        self, sample: np.ndarray, key: np.ndarray, words: int, size_of: Callable[[Hashable, int], int]
+    ) -> Iterator[tuple[Hashable, np.ndarray, Part]]:
+        """Each part, with its shape and its records' places in the sample. An empty sample is one of padding.
+
+        Each record gets `words` secrets, which follow its place. `size_of` takes a shape and such a record.
+        """
+        secrets = randomness.bits(key, 0, len(sample) * words).reshape(len(sample), words)
+        for shape, places in self._sorted(sample, size_of):
+            yield shape, places, self._lanes[shape].part(sample[places], secrets[places])
+
+    def _sorted(
+        self, sample: np.ndarray, size_of: Callable[[Hashable, int], int]
+    ) -> Iterator[tuple[Hashable, np.ndarray]]:
+        if not (self._records.may_vary and len(sample)):
+            number = int(sample[0]) if len(sample) else 0
+            shape = self._records.shapes([number])[0] if self._records.may_vary else None
+            size = self._lane(shape, number, size_of).size
+            for start in range(0, max(len(sample), 1), size):
+                yield shape, np.arange(start, min(start + size, len(sample)))
+            return
+        waiting: dict[Hashable, list[int]] = defaultdict(list)
+        start = 0
+        while start < len(sample):
+            numbers = sample[start : start + self._read_at_once - start % self._read_at_once].tolist()
+            for place, shape in enumerate(self._records.shapes(numbers), start):
+                if shape not in waiting:
+                    self._read_at_once = self._lane(shape, numbers[place - start], size_of).size
+                waiting[shape].append(place)
+                if len(waiting[shape]) == self._lanes[shape].size:
+                    yield shape, np.array(waiting.pop(shape))
+            start += len(numbers)
+        yield from ((shape, np.array(places)) for shape, places in waiting.items())
+
+    def _lane(self, shape: Hashable, number: int, size_of: Callable[[Hashable, int], int]) -> "_Lane":
+        if shape not in self._lanes and len(self._lanes) == _MOST_SHAPES:
+            raise ValueError(
+                f"PrivateRun: record {number} is {types_of(self._records.peek(number))}, and the records "
+                f"have more than {_MOST_SHAPES} shapes, each of which compiles anew. Pad each to the next "
+                "of a few lengths, and add a mask, as in n = next(n for n in (64, 128, 256) if n >= "
+                "len(x)) and np.pad(x, (0, n - len(x))). No step was spent."
+            )
+        size = size_of(shape, number)
+        if shape not in self._lanes:
+            self._lanes[shape] = _Lane(self._records, size, self._sharding)
+        return self._lanes[shape]
+
+
+class _Lane:
+    """Makes the parts of one shape. It reads only the rows that this process's devices hold."""
 
     def __init__(self, records: Records, size: int, sharding: Any) -> None:
         self.size, self._records, self._sharding = size, records, sharding
         self._local_rows = _local_rows(size, sharding)
         self._last_read: tuple[Any, ...] | None = None
 
-    def count(self, sample: np.ndarray) -> int:
-        """An empty sample is one part of padding."""
-        return max(-(-len(sample) // self.size), 1)
-
-    def parts(self, sample: np.ndarray, key: np.ndarray, words: int) -> Iterator[Part]:
-        """Each row gets `words` secrets. They follow its place in the sample, whatever the size of a part."""
-        count = self.count(sample)
-        secrets = randomness.bits(key, 0, count * self.size * words).reshape(count, self.size, words)
-        for number in range(count):
-            chosen = sample[number * self.size : (number + 1) * self.size]
-            is_real = self._local_rows < len(chosen)
-            arguments = self._padded(chosen[self._local_rows[is_real]])
-            own_secrets = secrets[number, self._local_rows] if words else None
-            yield self._placed(Part(arguments, is_real.astype(np.float32), own_secrets))
+    def part(self, chosen: np.ndarray, secrets: np.ndarray) -> Part:
+        is_real = self._local_rows < len(chosen)
+        arguments = self._padded(chosen[self._local_rows[is_real]])
+        own_secrets = np.pad(secrets, [(0, self.size - len(chosen)), (0, 0)])[self._local_rows]
+        return self._placed(
+            Part(arguments, is_real.astype(np.float32), own_secrets if secrets.shape[1] else None)
+        )
 
     def _padded(self, chosen: np.ndarray) -> tuple[Any, ...]:
         """Padding repeats a real record. A blank one could give NaN, or keep a loss's loop from ending."""

@@ -20,14 +20,11 @@ def sample(key: np.ndarray, records: int, rate: float) -> np.ndarray:
     chosen: list[np.ndarray] = []
     last = -1
     while last < records:
-        skipped = np.floor(np.log(_uniforms(key, len(chosen))) / math.log1p(-rate))
+        uniforms = randomness.uniform(
+            key, len(chosen), _GAPS_AT_ONCE
+        )  # float32 could not resolve a small rate.
+        skipped = np.floor(np.log(uniforms) / math.log1p(-rate))
         chosen.append(last + np.cumsum(np.minimum(skipped, records).astype(np.int64) + 1))
         last = int(chosen[-1][-1])
     numbers = np.concatenate(chosen)
     return numbers[numbers < records]
-
-
-def _uniforms(key: np.ndarray, draw: int) -> np.ndarray:
-    """float64 in (0, 1], from 64 bits each. float32 could not resolve a small rate."""
-    high, low = randomness.bits(key, draw, 2 * _GAPS_AT_ONCE).reshape(2, -1).astype(np.float64)
-    return (high + (low + 1) * 2.0**-32) * 2.0**-32

@@ -15,7 +15,7 @@ from jax.experimental import multihost_utils
 from pergrad._core.messages import warn
 
 _FAILED, _RECORDS = "an error", "records"
-_MOST_FACTS = 8
+_MOST_FACTS = 16
 
 
 @contextmanager

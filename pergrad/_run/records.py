@@ -1,7 +1,8 @@
 """The data of a run, as arrays or as a source. Either gives records as the loss's arguments, in NumPy."""
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any, Protocol
 
 import jax
@@ -21,10 +22,19 @@ class Records(Protocol):
     def __len__(self) -> int: ...
 
     def read(self, numbers: np.ndarray) -> tuple[Any, ...]:
-        """The loss's arguments, with one row for each of the numbers. There is at least one."""
+        """The loss's arguments, with one row for each of the numbers. There is at least one, and
+        all have one shape.
+        """
 
     def peek(self, number: int) -> tuple[Any, ...]:
-        """`read` for one record. A source is not asked for it again by the next `read`."""
+        """`read` for one record. A source is not asked for it again by the next `read` of it."""
+
+    def shapes(self, numbers: Sequence[int]) -> list[Hashable]:
+        """What is equal for records of one shape. They are held as by `peek`."""
+
+    @property
+    def may_vary(self) -> bool:
+        """Whether the records may have several shapes. That follows from the kind of data alone."""
 
     @property
     def is_in_memory(self) -> bool:
@@ -61,10 +71,15 @@ def spread(records: Records) -> tuple[Any, ...]:
     return records.read(np.linspace(0, len(records) - 1, min(count, len(records))).round().astype(np.int64))
 
 
-def types_of(arguments: tuple[Any, ...]) -> str:
-    """The shapes and types of one of the records in `arguments`."""
-    types = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape[1:])}", arguments)
-    return str(types[0] if len(types) == 1 else types).replace("'", "")
+def types_of(*arguments: tuple[Any, ...]) -> str:
+    """The shapes and types of a record in each of `arguments`. A length in which they differ is a star."""
+
+    def of_column(*arrays: Any) -> str:
+        lengths = [set(each) for each in zip_longest(*(x.shape[1:] for x in arrays))]
+        return f"{arrays[0].dtype}{[each.pop() if len(each) == 1 else '*' for each in lengths]}"
+
+    types = jax.tree.map(of_column, *arguments)
+    return str(types[0] if len(types) == 1 else types).replace("'", "").replace('"', "")
 
 
 def _is_source(x: Any) -> bool:
@@ -73,7 +88,7 @@ def _is_source(x: Any) -> bool:
         x, "to_numpy"
     )
     has_length = hasattr(x, "__len__") or bool(getattr(x, "shape", None))  # zarr and TensorStore have no len.
-    return has_length and hasattr(x, "__getitem__") and not in_memory
+    return has_length and (hasattr(x, "__getitem__") or hasattr(x, "__getitems__")) and not in_memory
 
 
 class _Columns:
@@ -106,6 +121,13 @@ class _Columns:
 
     def peek(self, number: int) -> tuple[Any, ...]:
         return self._rows(np.array([number]), lambda source: source.peek(number))
+
+    def shapes(self, numbers: Sequence[int]) -> list[Hashable]:
+        return list(zip(*(x.shapes(numbers) for x in self._columns if isinstance(x, _Source)), strict=True))
+
+    @property
+    def may_vary(self) -> bool:
+        return any(isinstance(x, _Source) and x.may_vary for x in self._columns)
 
     @property
     def is_in_memory(self) -> bool:
@@ -152,8 +174,11 @@ class _Source:
         # Of SciPy's sparse formats, only this one reads a row without a pass over all of them.
         self._is_sparse = hasattr(source, "tocsr")
         self._source, self._name = source.tocsr() if self._is_sparse else source, name
-        self._first: tuple[int, Any, list[str]] | None = None
-        self._peeked: dict[int, tuple[Any, ...]] = {}
+        # Each process reads only its own rows, so several could not agree on a part's shape.
+        self.may_vary = jax.process_count() == 1 and not _has_a_fixed_shape(source)
+        self._reads_batches = _offers_batches(source)
+        self._first: tuple[int, Any] | None = None
+        self._held: dict[int, tuple[Any, ...]] = {}
 
     def __len__(self) -> int:
         has_len = hasattr(self._source, "__len__") and not self._is_sparse
@@ -163,20 +188,34 @@ class _Source:
         review.warn_of_pipeline(self._source, self._name)
 
     def read(self, numbers: np.ndarray) -> tuple[Any, ...]:
-        peeked, self._peeked, wanted = self._peeked, {}, numbers.tolist()
-        records = {n: peeked[n] if n in peeked else self._record(n) for n in dict.fromkeys(wanted)}
+        self._hold(wanted := numbers.tolist())
+        records = {n: self._held.pop(n) for n in dict.fromkeys(wanted)}
         return jax.tree.map(lambda *rows: np.stack(rows), *map(records.get, wanted))
 
     def peek(self, number: int) -> tuple[Any, ...]:
-        self._peeked = {number: self._record(number)}
-        return jax.tree.map(lambda x: x[None], self._peeked[number])
+        self._hold([number])
+        return jax.tree.map(lambda x: x[None], self._held[number])
 
-    def _record(self, number: int) -> tuple[Any, ...]:
-        try:
-            given = self._source[[number]].toarray()[0] if self._is_sparse else self._source[number]
-        except Exception as error:
-            error.add_note(f"PrivateRun: the source raised this for record {number}. No step was spent.")
-            raise
+    def shapes(self, numbers: Sequence[int]) -> list[Hashable]:
+        self._hold(numbers)
+        return [tuple(x.shape for x in jax.tree.leaves(self._held[n])) for n in numbers]
+
+    def _hold(self, numbers: Sequence[int]) -> None:
+        missing = [n for n in dict.fromkeys(numbers) if n not in self._held]
+        if self._reads_batches and missing:
+            batch = _asking(self._source.__getitems__, missing)
+            # Some data sets give a collated batch, and no list of records. The first call asks for one.
+            self._reads_batches = isinstance(batch, list | np.ndarray) and len(batch) == len(missing)
+            if self._reads_batches:
+                self._held.update({n: self._record(n, x) for n, x in zip(missing, batch, strict=True)})
+                return
+        for number in missing:
+            self._held[number] = self._record(number, _asking(self._item, number))
+
+    def _item(self, number: int) -> Any:
+        return self._source[[number]].toarray()[0] if self._is_sparse else self._source[number]
+
+    def _record(self, number: int, given: Any) -> tuple[Any, ...]:
         if given is None:
             raise ValueError(
                 f"PrivateRun: {self._name}[{number}] is None, as Grain's filter gives for what it drops. "
@@ -187,19 +226,42 @@ class _Source:
         named, tree = _leaves(given, f"{self._name}[{number}]")
         # A copy, since a source may fill the same buffer again.
         leaves = [_for_jax(_numeric(x, name).copy(), self._name) for name, x in named.items()]
-        self._check_like_the_first(number, tree, leaves)
-        return jax.tree.unflatten(tree, leaves)
+        record: tuple[Any, ...] = jax.tree.unflatten(tree, leaves)
+        self._check_like_the_first(number, record)
+        return record
 
-    def _check_like_the_first(self, number: int, tree: Any, leaves: Sequence[np.ndarray]) -> None:
-        types = [f"{x.dtype}{list(x.shape)}" for x in leaves]
-        self._first = self._first or (number, tree, types)
-        first, first_tree, first_types = self._first
-        if tree != first_tree or types != first_types:
+    def _check_like_the_first(self, number: int, record: tuple[Any, ...]) -> None:
+        def kind(record: Any) -> Any:
+            leaves, tree = jax.tree.flatten(record)
+            return tree, [(x.dtype, None if self.may_vary else x.shape) for x in leaves]
+
+        first_number, first = self._first = self._first or (number, record)
+        if kind(record) != kind(first):
+            own, other = (types_of(jax.tree.map(lambda x: x[None], each)) for each in (record, first))
+            fix = "structure and types" if self.may_vary else "shapes and types: pad them, and add a mask"
             raise ValueError(
-                f"PrivateRun: record {number} is {jax.tree.unflatten(tree, types)}, but record {first} is "
-                f"{jax.tree.unflatten(first_tree, first_types)}. Give all records the same shapes and types: "
-                "pad them to a fixed length, and add a mask. No step was spent."
+                f"PrivateRun: record {number} is {own}, but record {first_number} is {other}. Give all "
+                f"records the same {fix}. Only a single process takes several shapes. No step was spent."
             )
+
+
+def _has_a_fixed_shape(source: Any) -> bool:
+    """An array on disk has. A table's shape counts its columns, and says nothing of what they hold."""
+    return hasattr(source, "dtype") and len(getattr(source, "shape", ())) > 1
+
+
+def _offers_batches(source: Any) -> bool:
+    """An inherited `__getitems__` would go around a subclass's own `__getitem__`."""
+    owners = [vars(kind) for kind in type(source).__mro__ if {"__getitem__", "__getitems__"} & {*vars(kind)}]
+    return bool(owners) and owners[0].get("__getitems__") is not None
+
+
+def _asking(read: Callable[[Any], Any], wanted: Any) -> Any:
+    try:
+        return read(wanted)
+    except Exception as error:
+        error.add_note(f"PrivateRun: the source raised this for record {wanted}. No step was spent.")
+        raise
 
 
 def _leaves(given: Any, name: str) -> tuple[dict[str, Any], Any]:

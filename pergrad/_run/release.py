@@ -8,23 +8,20 @@ import jax
 from pergrad._devices.sharding import known_to_be_on_one_device
 from pergrad._privacy.optimizers import add_dp_noise
 from pergrad._privacy.rules import clip
-from pergrad._run.ledger import Settings
 
 Release = Callable[[list[jax.Array], jax.Array, jax.Array], list[jax.Array]]
-"""From the sum's leaves, its sensitivity and a secret key's data, to the noisy mean's leaves."""
+"""From the sum, `[sensitivity, multiplier, batch size]` and a secret key's data, to the noisy mean."""
 
 
-def compiled(settings: Settings, total: Sequence[jax.Array], dtypes: Sequence[Any]) -> Release:
+def compiled(total: Sequence[jax.Array], dtypes: Sequence[Any]) -> Release:
     """For sums like `total`, and results of `dtypes`."""
     is_reused = [x.dtype == dtype for x, dtype in zip(total, dtypes, strict=True)]
     shardings = [x.sharding if x.committed else None for x in total]
 
-    def noisy_mean(leaves: list[jax.Array], sensitivity: jax.Array, key: jax.Array) -> list[jax.Array]:
+    def noisy_mean(leaves: list[jax.Array], numbers: jax.Array, key: jax.Array) -> list[jax.Array]:
+        sensitivity, multiplier, batch_size = numbers
         noise = add_dp_noise(
-            clip(sensitivity),
-            noise_multiplier=settings.noise_multiplier,
-            expected_batch_size=settings.batch_size,
-            key=key,
+            clip(sensitivity), noise_multiplier=multiplier, expected_batch_size=batch_size, key=key
         )
         means, _ = noise.update(leaves, noise.init(leaves))
         return [x.astype(dtype) for x, dtype in zip(means, dtypes, strict=True)]
@@ -32,16 +29,16 @@ def compiled(settings: Settings, total: Sequence[jax.Array], dtypes: Sequence[An
     noisy_mean = _with_known_shardings(noisy_mean, [x.sharding for x in total])
 
     # Only a leaf that keeps its type can be donated, so the leaves come in two lists, with None in the gaps.
-    def of_both(reused: list[Any], others: list[Any], sensitivity: jax.Array, key: jax.Array) -> Any:
+    def of_both(reused: list[Any], others: list[Any], numbers: jax.Array, key: jax.Array) -> Any:
         leaves = [y if x is None else x for x, y in zip(reused, others, strict=True)]
-        return noisy_mean(leaves, sensitivity, key)
+        return noisy_mean(leaves, numbers, key)
 
     jitted = jax.jit(of_both, out_shardings=shardings, donate_argnums=0)
 
-    def release(leaves: list[jax.Array], sensitivity: jax.Array, key: jax.Array) -> list[jax.Array]:
+    def release(leaves: list[jax.Array], numbers: jax.Array, key: jax.Array) -> list[jax.Array]:
         reused = [x if flag else None for x, flag in zip(leaves, is_reused, strict=True)]
         others = [None if flag else x for x, flag in zip(leaves, is_reused, strict=True)]
-        return jitted(reused, others, sensitivity, key)
+        return jitted(reused, others, numbers, key)
 
     return release
 

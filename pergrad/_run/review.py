@@ -16,8 +16,7 @@ from jax import lax
 from pergrad._core.messages import warn
 from pergrad._inputs.arrays import is_array, is_key
 from pergrad._tracing import flow, kinds
-from pergrad._tracing.loss import Traced
-from pergrad._tracing.program import Step, Value, user_line
+from pergrad._tracing.program import Body, Step, Value, user_line
 
 _FEW_RECORDS = 16
 """With fewer, an axis of the same length is more likely a coincidence."""
@@ -103,19 +102,21 @@ def _parents(stage: Any) -> list[Any]:
     return []
 
 
-def warn_of_public_rows(traced: Traced, count: int, given: Sequence[Any], sample: Mapping[int, Any]) -> None:
+def warn_of_public_rows(
+    program: Body, leaves: int, count: int, given: Sequence[Any], sample: Mapping[int, Any]
+) -> None:
     """Look at the arrays that the loss closes over or is given, which all count as public.
 
     One with an entry for each of the `count` records is suspect, unless the loss uses it as a layer. So is
-    one that holds the record in `sample`, by its number. `given` has the arguments of `run.grad`.
+    one that holds the record in `sample`, by its number. `given` has the arguments of `run.grad`. The
+    program's first `leaves` inputs are parameters.
     """
-    program = traced.original
     readers: dict[Value, list[Step]] = defaultdict(list)
     for step in program.walk():
         for value in step.inputs:
             readers[value].append(step)
     public = [value for value in readers if value.constant is not None and count in value.shape]
-    on_example = flow.downstream(program, program.inputs[len(traced.leaves) :])
+    on_example = flow.downstream(program, program.inputs[leaves:])
     uses = _Uses(readers, count, on_example, flow.downstream(program, program.inputs))
     has_more_rows = any(x.constant is not None and x.shape[:1] > (max(count, _FEW_RECORDS),) for x in readers)
     if has_more_rows and program.outputs[0] not in on_example:

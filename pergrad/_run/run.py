@@ -1,7 +1,8 @@
 """The object that users hold. It alone spends steps, and only a step that it has counted is released."""
 
+import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
@@ -9,11 +10,14 @@ import jax
 import numpy as np
 
 from pergrad._core import compat
+from pergrad._inputs import sharing
 from pergrad._inputs.arrays import is_key
 from pergrad._privacy import keys
 from pergrad._privacy.optimizers import check_mechanism
 from pergrad._privacy.rules import Rule
-from pergrad._run import ledger, parts, poisson, processes, randomness, records, review, sizing, step
+from pergrad._run import ledger, parts, poisson, processes, randomness, records, statement, step
+from pergrad._run.monitor import Metric, Monitor
+from pergrad._run.preparing import Preparations
 
 
 class PrivateRun:
@@ -27,13 +31,22 @@ class PrivateRun:
       loss_fn: `loss_fn(params, *record, *shared, **kwargs)`, as for `grad_norms`.
       data: a tuple of the loss's arguments after params, each an array or a tree of arrays with N rows, or
         one such argument alone. Or a source with `len` and `source[i]`, which gives one record's tuple or
-        its one argument. A list is a source. N is public, and a step reads only its sample.
+        its one argument. A list is a source. N is public, and a step reads only its sample. A source's
+        records may have up to 8 shapes, and its `__getitems__` is used if it has one.
       rule: a rule with a sensitivity, such as `clip(1.0)`.
       batch_size: the expected size of a sample, any positive number up to N.
-      steps: how many times `grad` may be called.
       delta: δ, which should be well below 1 / N.
-      epsilon: the budget for all the steps, from which the noise is calibrated.
-      noise_multiplier: in place of `epsilon`, the noise's deviation over the sensitivity. It may be 0.
+      steps: how many times `grad` may be called. Give two of `steps`, `epsilon` and `noise_multiplier`, and
+        the run finds the third: the most steps, or the least noise, that the budget allows.
+      epsilon: the budget for all the steps, and for `after`.
+      noise_multiplier: the noise's deviation over the sensitivity. With `steps`, it may be 0.
+      after: what was spent on the same records before: a `PrivateRun`, its `get_state()`, a `DpEvent` of
+        dp-accounting, or a list of those. A run counts with all its planned steps, and with its own `after`.
+      monitor: `{name: (low, high)}`, for `metrics`. A name is "loss", "norm", or a key of an `aux` dict that
+        has one number for each example. A value is cut to its range, and NaN counts as `low`. "clipped", the
+        share of examples that the rule shrank, and "nonfinite" come with any monitor, even `{}`.
+      monitor_share: the metrics together get the multiplier `noise_multiplier / √share`, and the gradient
+        `noise_multiplier / √(1 - share)`. So a monitor does not change ε.
       part_size: the sample goes through one compiled function in parts of this size. None chooses it at
         the first step, from the model's cost. Pass a smaller one if memory runs out.
       key: None takes new secrets from the operating system. With a `secret_key()`, the key and
@@ -62,10 +75,13 @@ class PrivateRun:
         rule: Rule,
         *,
         batch_size: float,
-        steps: int,
         delta: float,
+        steps: int | None = None,
         epsilon: float | None = None,
         noise_multiplier: float | None = None,
+        after: Any = None,
+        monitor: Mapping[str, tuple[float, float]] | None = None,
+        monitor_share: float = 0.05,
         part_size: int | None = None,
         key: Any = None,
         sharding: Any = None,
@@ -75,23 +91,27 @@ class PrivateRun:
         _refuse_tracing("PrivateRun")
         check_mechanism(rule, 1 if noise_multiplier is None else noise_multiplier, "PrivateRun")
         step.check_options(loss_fn, rule, options)
-        self._key_words = None if key is None else _words_of(key)
-        self._records = records.of(data)
+        words = None if key is None else _words_of(key)
+        has_aux = options.get("has_aux", False)
+        self._monitor = None if monitor is None else Monitor(monitor, monitor_share, has_aux)
+        self._records, self._part_size = records.of(data), parts.checked_size(part_size, sharding)
+        earlier = [] if after is None else after if isinstance(after, list | tuple) else [after]
+        earlier = [x.get_state() if isinstance(x, PrivateRun) else x for x in earlier]
         self._settings = ledger.settle(
-            len(self._records), batch_size, steps, delta, epsilon, noise_multiplier
+            len(self._records), batch_size, steps, delta, epsilon, noise_multiplier, earlier
         )
-        self._part_size = parts.checked_size(part_size, sharding)
-        self._reader: parts.Reader | None = None
-        self._step = step.Programs(loss_fn, options, with_stats, sharding)
-        self._rule, self._count = rule, ledger.Count()
+        self._key_words = None if words is None else randomness.for_stage(words, self._settings.earlier.count)
+        self._loss_fn = loss_fn  # What the runs share does not keep it alive.
+        self._programs = step.Programs(sharing.OfLoss(lambda: loss_fn), options, with_stats, sharding)
+        self._reader = parts.Reader(self._records, sharding)
+        self._prepare = Preparations(self._programs, self._records, self._part_size)
+        self._rule, self._rule_is_new, self._count = rule, True, ledger.Count()
         self._shared_words: np.ndarray | None = None
-        self._reviewed: set[Any] = set()
-        self._record_types: str | None = None
         self._lock = threading.Lock()
 
     @property
     def noise_multiplier(self) -> float:
-        """The noise's standard deviation, over the rule's sensitivity."""
+        """The noise's standard deviation, over the rule's sensitivity. A monitor shares it out."""
         return self._settings.noise_multiplier
 
     @property
@@ -121,25 +141,63 @@ class PrivateRun:
                 "Make the weights a column of data, and multiply by it in the loss."
             )
         with self._alone(), jax.transfer_guard_host_to_device("allow"):
-            given = self._check_next_step(params, shared, kwargs).placed(self._step.everywhere)
+            programs, settings, monitor = self._programs, self._settings, self._monitor
+            if self._count.own == 0:  # What the loss reads may have changed since the run was built.
+                programs.shared = sharing.of(self._loss_fn)
+            given = self._check_next_step(params, shared, kwargs).placed(programs.everywhere)
             step_keys = self._next_keys()
-            sample = poisson.sample(step_keys.sample, self._settings.records, self._settings.rate)
-            reader = self._prepare(given, sample)
-            mean, stats = self._step.noisy_mean(given, self._rule, reader, sample, step_keys, self._settings)
+            reading = programs.read_rule(self._rule, given.trained, settings.noise_multiplier)
+            places: list[np.ndarray] = []
+            ranges = monitor.ranges if monitor else None
+            total = programs.total(given, reading, ranges, self._parts(given, step_keys, places))
+            stats = step.of_sample(total.stats, places) if programs.with_stats else None
+            multiplier = settings.noise_multiplier / math.sqrt(1 - monitor.share if monitor else 1)
+            numbers = reading.sensitivity, multiplier, settings.batch_size
+            mean = programs.noisy_mean(given, total.leaves, numbers, step_keys.noise)
+            if self._count.own == 0:
+                programs.shared.was_traced()
             self._count.own += 1
+            self._rule_is_new = False
+            if monitor:
+                monitor.add_step(total.metrics, step_keys.metrics)
         return mean if stats is None else (mean, stats)
 
+    def metrics(self) -> dict[str, Metric]:
+        """Noisy means over the records, from the steps since the last call, or `{}` if there were none.
+
+        The run's ε covers them, so you may log them and act on them. This call waits for the device.
+        """
+        if self._monitor is None:
+            raise ValueError(
+                "PrivateRun.metrics: the run has no monitor. Pass one, as in monitor={'loss': (0, 5)}."
+            )
+        with self._alone():
+            return self._monitor.read(self.noise_multiplier, self._settings.batch_size)
+
+    def set_rule(self, rule: Rule) -> None:
+        """Use `rule` from the next step on. The noise follows its sensitivity, so ε is unchanged.
+
+        Choose it from public numbers or from `metrics`. A new bound for a built-in rule compiles nothing.
+        The state does not hold the rule. With several processes, all have to make this call.
+        """
+        check_mechanism(rule, self.noise_multiplier, "PrivateRun.set_rule")
+        with self._alone():
+            self._rule, self._rule_is_new = rule, True
+
     def epsilon(self) -> float:
-        """An upper bound on ε at `delta` for the steps taken, from dp-accounting."""
+        """An upper bound on ε at `delta` for `after` and the steps taken, from dp-accounting."""
         return self._settings.spent(self.steps_taken).epsilon
+
+    def dp_event(self) -> Any:
+        """The `DpEvent` of dp-accounting for `after` and the steps taken."""
+        return self._settings.event(self.steps_taken)
 
     def statement(self) -> str:
         """A text to publish with the model: ε so far, the numbers that give it, and what it leaves out."""
-        record = self._record_types or records.types_of(self._records.peek(0))
-        return ledger.statement(self._settings, self.steps_taken, record)
+        return statement.text(self._settings, self.steps_taken, self._prepare.record_types, self._monitor)
 
     def get_state(self) -> dict[str, Any]:
-        """Plain JSON data for a checkpoint: the steps taken and the settings. It holds no secret."""
+        """Plain JSON data for a checkpoint: the steps taken, the settings and `after`. It holds no secret."""
         self._count.remember()
         return ledger.to_state(self._settings, self.steps_taken)
 
@@ -166,19 +224,20 @@ class PrivateRun:
             yield
 
     def _check_next_step(self, params: Any, shared: Any, kwargs: Any) -> step.Given:
-        """Processes compare before the first step. With a key, which ties a sample to its step, at each."""
-        is_first = self._count.own == 0
-        compares = jax.process_count() > 1 and (is_first or self._key_words is not None)
+        """Processes compare for each new rule. With a key, which ties a sample to its step, at each step."""
+        is_first, programs, monitor = self._count.own == 0, self._programs, self._monitor
+        compares = jax.process_count() > 1 and (self._rule_is_new or self._key_words is not None)
         with processes.comparing(compares) as facts:
             self._check_budget()
-            given = self._step.given(params, shared, kwargs)
+            given = programs.given(params, shared, kwargs)
             if compares:
-                reading = self._step.read_rule(self._rule, given.trained, self.noise_multiplier)
+                reading = programs.read_rule(self._rule, given.trained, self.noise_multiplier)
                 facts["settings or steps_taken"] = ledger.to_state(self._settings, self.steps_taken)
                 facts["key"], facts["rule"] = self._key_words, reading.numbers
                 facts["options or sharding"] = processes.describe(
-                    (self._part_size, self._step.sharding, self._step.options)
+                    (self._part_size, programs.sharding, programs.options)
                 )
+                facts["monitor"] = monitor and (monitor.share, monitor.ranges, monitor.ranges.names)
                 facts["arguments of run.grad"] = processes.describe(
                     (given.model.join()[1], given.shared.join())
                 )
@@ -209,26 +268,21 @@ class PrivateRun:
             self._shared_words = keys.fresh_words()
         return randomness.keys_of(self._shared_words, self._count.own)
 
-    def _prepare(self, given: step.Given, sample: np.ndarray) -> parts.Reader:
-        """Trace the loss for new kinds of arguments: to review what it reads, and to choose a part's size."""
-        kind = given.shared.template, tuple(x.shape for x in given.shared.arrays)
-        if self._reader is not None and kind in self._reviewed:
-            return self._reader
-        number, shards = int(sample[0]) if len(sample) else 0, parts.row_shards(self._step.sharding)
-        with processes.comparing(self._reader is None) as facts:
-            record = self._records.peek(number)
-            plan = self._step.plan(given, self._rule, record, shards)
-            facts["loss"] = [x.primitive.name for x in plan.traced.original.walk()]
-        review.warn_of_public_rows(plan.traced, len(self._records), given.shared.arrays, {number: record})
-        self._reviewed.add(kind)
-        self._record_types = records.types_of(record)
-        if self._reader is None:
-            cost = sizing.cost_of(plan, self._step.options.get("microbatch_size"))
-            best = sizing.best_size(cost, self._settings.batch_size, self._settings.records, shards)
-            self._reader = parts.Reader(
-                self._records, self._part_size or processes.least(best), self._step.sharding
-            )
-        return self._reader
+    def _parts(
+        self, given: step.Given, step_keys: randomness.Keys, places: list[np.ndarray]
+    ) -> Iterator[tuple[step.Adder, parts.Part, bool]]:
+        """Draw the sample, and read it. `places` is told where in it each part's records are."""
+        sample = poisson.sample(step_keys.sample, self._settings.records, self._settings.rate)
+        adders, left = {}, len(sample)
+
+        def size_of(shape: Hashable, number: int) -> int:
+            adders[shape], size = self._prepare(given, self._rule, self._settings, shape, number)
+            return size
+
+        for shape, own, part in self._reader.parts(sample, step_keys.loss, given.key_words, size_of):
+            places.append(own)
+            left -= len(own)
+            yield adders[shape], part, left == 0
 
 
 def _refuse_tracing(caller: str) -> None:

@@ -1,10 +1,10 @@
 """The size of a part, from what an example costs.
 
-A run has one size. A second compiled program would round differently, so a record that pushed others into it
-would change their gradients.
+A run has one size for each shape of record. A second compiled program would round differently, so a
+record that pushed others into it would change their gradients.
 """
 
-import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
@@ -19,6 +19,10 @@ from pergrad._tracing.program import Body
 _PASSES_OVER_PARAMS = 6
 """Each part reads the parameters twice, writes its sum, and adds that to the total."""
 _MEMORY_IF_UNKNOWN = 2**34
+_COMPILING = 30_000
+"""The time of compiling a step, in calls of a compiled function: about 10 s."""
+_SHARES = 1, 1 / 4, 1 / 16
+"""Those of a sample that a shape may have. Its true share is private."""
 _USUAL_ROWS = 256
 """So many rows are allowed beyond a cache, or with microbatches."""
 
@@ -73,14 +77,28 @@ def _activation_bytes(body: Body, on_example: set[Node]) -> tuple[int, int]:
     return kept, recomputed
 
 
-def best_size(cost: Cost, batch_size: float, records: int, shards: int) -> int:
-    """The size with the least expected time. Small parts repeat a fixed cost. Large ones add padding."""
+class Samples(NamedTuple):
+    """What is public about the samples. With `may_vary`, their records may have several shapes."""
+
+    batch_size: float
+    records: int
+    may_vary: bool = False
+
+
+def best_size(cost: Cost, samples: Samples, shards: int, steps: int, compiled: Collection[int] = ()) -> int:
+    """The size with the least expected time for a run, of those that are `compiled` and any other.
+
+    Small parts repeat a fixed cost. Large ones add padding.
+    """
     deviates = np.linspace(-4, 4, 161)
-    samples = np.clip(batch_size + deviates * math.sqrt(batch_size * (1 - batch_size / records)), 1, records)
+    means = samples.batch_size * np.array(_SHARES if samples.may_vary else [1])[:, None]
+    counts = np.clip(means + deviates * np.sqrt(means * (1 - means / samples.records)), 1, samples.records)
     # Rows for each device. Multiples of 8 suit the matrix units.
-    eights = 8 * np.unique(np.ceil(np.geomspace(1, max(samples[-1] / shards / 8, 1), 1000)))
-    rows = np.array([*range(1, 8), *eights])
+    eights = 8 * np.unique(np.ceil(np.geomspace(1, max(counts.max() / shards / 8, 1), 1000)))
+    rows = np.array([*range(1, 8), *eights, *(size // shards for size in compiled)])
     rows = rows[rows <= cost.most_rows]
-    parts = np.ceil(samples / (shards * rows[:, None]))
+    parts = np.ceil(counts / (shards * rows[:, None, None])).mean(1)
     expected_parts = np.average(parts, axis=1, weights=np.exp(-(deviates**2) / 2))
-    return shards * int(rows[np.argmin(expected_parts * (cost.of_part + rows * cost.of_example))])
+    compiling = _COMPILING * profile.current().call * ~np.isin(shards * rows, list(compiled))
+    time = steps * expected_parts * (cost.of_part + rows * cost.of_example) + compiling
+    return shards * int(rows[np.argmin(time)])

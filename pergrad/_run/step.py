@@ -1,7 +1,8 @@
 """The compiled work of a step: add up the parts' clipped sums, and hand the total to `release`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +12,17 @@ import numpy as np
 from pergrad._backward.plan import Plan
 from pergrad._core.messages import muted
 from pergrad._core.numerics import real_dtype, sum_dtype, wide_dtype
+from pergrad._devices import platform
 from pergrad._gradients.trees import NOT_PRIVATE
-from pergrad._inputs import for_jit, parameters, stacks
+from pergrad._inputs import for_jit, parameters, sharing, stacks
 from pergrad._inputs.arrays import is_key
 from pergrad._inputs.for_jit import Split
 from pergrad._privacy.rules import Rule
-from pergrad._run import overlap, release, rule
-from pergrad._run.ledger import Settings
-from pergrad._run.parts import Part, Reader, copied, for_rank
-from pergrad._run.randomness import Keys
+from pergrad._run import overlap, records, release, rule, sizing
+from pergrad._run.monitor import Ranges
+from pergrad._run.parts import Part, copied, for_rank
 from pergrad._summing.stats import Stats
+from pergrad._tracing.program import Body
 from pergrad._transforms import pipelines
 from pergrad._transforms.api import grad
 from pergrad._transforms.inputs import Arguments, Inputs, on_its_mesh
@@ -41,19 +43,46 @@ def check_options(loss_fn: Any, rescale: Rule, options: dict[str, Any]) -> None:
     grad(loss_fn, rescale, **options)
 
 
-class _Compiled(NamedTuple):
-    zeros: Callable[[], list[jax.Array]]
-    add_parts: overlap.Scan
-    releases: dict[Any, release.Release]
+@dataclass(frozen=True, eq=False)
+class Adder:
+    """The compiled addition of one part, for one kind of arguments and one shape of record.
+
+    Attributes:
+      program: the loss of one example, whose first `leaves` inputs are parameters.
+      cost: that of a part.
+      sizes: those of the parts that runs have used it for.
+      bodies: by the shardings of the sum.
+    """
+
+    program: Body
+    leaves: int
+    cost: sizing.Cost
+    sizes: set[int] = field(default_factory=set)
+    bodies: dict[Hashable, overlap.Body] = field(default_factory=dict)
 
 
-class Given(NamedTuple):
+class Total(NamedTuple):
+    """A sample's clipped sum. For each part, its `Stats` and the sums of its metrics, or None."""
+
+    leaves: list[jax.Array]
+    stats: Sequence[Any]
+    metrics: Sequence[Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Given:
     """The arguments of `PrivateRun.grad`: the model with `wrt`, and the others."""
 
     model: Split
     shared: Split
 
-    @property
+    @cached_property
+    def kind(self) -> Hashable:
+        """What is equal for arguments that trace alike."""
+        return jax.tree.structure(self), *((x.shape, x.dtype) for x in jax.tree.leaves(self))
+
+    @cached_property
     def trained(self) -> parameters.Params:
         return parameters.split(*for_jit.join_model(self.model), _CALLER)
 
@@ -66,15 +95,14 @@ class Given(NamedTuple):
         return max((key.dtype.itemsize // 4 for key in self.shared.keys), default=0)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Programs:
-    """`sharding` is that of a part, or None."""
+    """What one run compiles, or finds in `shared`. `sharding` is that of a part, or None."""
 
-    loss_fn: Callable[..., Any]
+    shared: sharing.OfLoss
     options: dict[str, Any]
     with_stats: bool
     sharding: Any
-    _compiled: dict[Any, _Compiled] = field(default_factory=dict)
 
     @property
     def everywhere(self) -> Any:
@@ -92,8 +120,29 @@ class Programs:
         )
         return rule.read(rescale, trained, axes, multiplier)
 
-    def plan(self, given: Given, rescale: Rule, record: tuple[Any, ...], rows: int) -> Plan:
-        """For a part of `rows` records like this one. Only its shapes and prices mean anything."""
+    def adder(self, given: Given, rescale: Rule, record: tuple[Any, ...], rows: int) -> Adder:
+        """For records like this one. A part has at least `rows` of them."""
+
+        def make() -> Adder:
+            with muted():  # The step itself gives the warnings.
+                plan = self._plan(given, rescale, record, rows)
+            cost = sizing.cost_of(plan, self.options.get("microbatch_size"))
+            return Adder(plan.traced.original, len(plan.traced.leaves), cost)
+
+        options = repr(sorted((name, x) for name, x in self.options.items() if name != "wrt"))
+        key = (
+            options,
+            self.with_stats,
+            self.sharding,
+            platform.current(),
+            given.kind,
+            records.types_of(record),
+        )
+        adder: Adder = self.shared.compiled(key, make)
+        return adder
+
+    def _plan(self, given: Given, rescale: Rule, record: tuple[Any, ...], rows: int) -> Plan:
+        """Only its shapes and prices mean anything."""
         plans = []
 
         def keep_plan(options: Options, inputs: Inputs) -> None:
@@ -109,60 +158,64 @@ class Programs:
                 (rows, *x.shape[1:]), x.dtype, sharding=for_rank(self.sharding, x.ndim)
             )
 
-        with muted():  # The step itself gives the warnings.
-            jax.eval_shape(trace, given, jax.tree.map(in_a_part, record))
+        jax.eval_shape(trace, given, jax.tree.map(in_a_part, record))
         return plans[0]
 
-    def noisy_mean(
+    def total(
         self,
         given: Given,
-        rescale: Rule,
-        reader: Reader,
-        sample: np.ndarray,
-        step_keys: Keys,
-        settings: Settings,
-    ) -> tuple[Any, Stats | None]:
-        """`given` is on the run's devices."""
-        trained = given.trained
-        reading = self.read_rule(rescale, trained, settings.noise_multiplier)
-        compiled = self._compile(trained.leaves)
-        on_the_host = reading, np.asarray(reading.sensitivity), step_keys.noise
-        reading, sensitivity, noise_key = copied(on_the_host, self.everywhere)
-        parts = reader.parts(sample, step_keys.loss, given.key_words)
-        total, stats = compiled.add_parts(compiled.zeros(), (given, reading), parts, reader.count(sample))
+        reading: rule.Reading,
+        ranges: Ranges | None,
+        parts: Iterator[tuple[Adder, Part, bool]],
+    ) -> Total:
+        """`given` is on the run's devices. Each part comes with its adder, and with whether it is the last.
 
-        key = settings, tuple((x.sharding, x.committed) for x in total)
-        if key not in compiled.releases:
-            dtypes = [sum_dtype(x.dtype, self.options.get("dtype")) for x in trained.leaves]
-            compiled.releases[key] = release.compiled(settings, total, dtypes)
-        means = compiled.releases[key](total, sensitivity, noise_key)
-        return trained.like(means), _of_sample(stats, len(sample)) if self.with_stats else None
+        The sums are sharded like the parameters, and stay in float32 or wider until the noise is in.
+        """
+        types = tuple((x.shape, x.dtype, x.sharding if x.committed else None) for x in given.trained.leaves)
+        shapes, dtypes, shardings = map(list, zip(*types, strict=True))
 
-    def _compile(self, leaves: Sequence[jax.Array]) -> _Compiled:
-        """The sums are sharded like the parameters, and stay in float32 or wider until the noise is in."""
-        types = tuple((x.shape, x.dtype, x.sharding if x.committed else None) for x in leaves)
-        if types not in self._compiled:
-            shapes, dtypes, shardings = map(list, zip(*types, strict=True))
+        def zeros() -> list[jax.Array]:
+            return list(map(jnp.zeros, shapes, map(wide_dtype, dtypes)))
 
-            def zeros() -> list[jax.Array]:
-                return list(map(jnp.zeros, shapes, map(wide_dtype, dtypes)))
+        def body(adder: Adder) -> overlap.Body:
+            if types not in adder.bodies:
+                results = shardings, self.everywhere
+                adder.bodies[types] = overlap.Body(
+                    jax.jit(self._add_part, out_shardings=results, donate_argnums=0)
+                )
+            return adder.bodies[types]
 
-            add_part = jax.jit(self._add_part, out_shardings=(shardings, self.everywhere), donate_argnums=0)
-            self._compiled[types] = _Compiled(
-                jax.jit(zeros, out_shardings=shardings), overlap.Scan(add_part), {}
-            )
-        return self._compiled[types]
+        start = self.shared.compiled(("zeros", types), lambda: jax.jit(zeros, out_shardings=shardings))()
+        shared = given, *copied((reading, ranges), self.everywhere)
+        leaves, results = overlap.scan(
+            start, shared, ((body(x), part, is_last) for x, part, is_last in parts)
+        )
+        return Total(leaves, *zip(*results, strict=True))
+
+    def noisy_mean(
+        self, given: Given, total: list[jax.Array], numbers: Sequence[float], key: np.ndarray
+    ) -> Any:
+        """`numbers` are those of a `Release`."""
+        dtypes = [sum_dtype(x.dtype, self.options.get("dtype")) for x in given.trained.leaves]
+        types = tuple((x.shape, x.dtype, x.sharding, x.committed) for x in total)
+        noisy_mean = self.shared.compiled(
+            ("release", types, *dtypes), lambda: release.compiled(total, dtypes)
+        )
+        on_the_host = np.array(numbers, jax.dtypes.canonicalize_dtype(float)), key
+        return given.trained.like(noisy_mean(total, *copied(on_the_host, self.everywhere)))
 
     def _add_part(
-        self, total: list[jax.Array], given: Given, reading: rule.Reading, part: Part
-    ) -> tuple[list[jax.Array], Stats | None]:
+        self, total: list[jax.Array], given: Given, reading: rule.Reading, ranges: Ranges | None, part: Part
+    ) -> tuple[list[jax.Array], Any]:
         loss, options, call = self._call(given, part)
         widest = max((real_dtype(x.dtype) for x in total), key=lambda dtype: dtype.itemsize)
         options["dtype"] = widest
         clipped_sum = grad(loss, reading.rule, **options)
         summed, stats = clipped_sum(call.params, *call.args, example_weights=call.example_weights)
         total = [x + y.astype(x.dtype) for x, y in zip(total, jax.tree.leaves(summed), strict=True)]
-        return total, stats if self.with_stats else None
+        metrics = None if ranges is None else ranges.sums(stats, reading.rule, part.weights)
+        return total, (stats if self.with_stats else None, metrics)
 
     def _call(self, given: Given, part: Part) -> tuple[Callable[..., Any], dict[str, Any], Arguments]:
         """A loss, the options of `pergrad.grad` for it, and the arguments for one part."""
@@ -171,7 +224,7 @@ class Programs:
         def loss(params: Any, record: Any, secrets: Any, key_data: list[jax.Array], arrays: list[Any]) -> Any:
             keys = [_own_key(data, kind, secrets) for data, kind in zip(key_data, kinds, strict=True)]
             args, kwargs = given.shared.template.fill(arrays, keys)
-            return self.loss_fn(params, *record, *args, **kwargs)
+            return self.shared.loss()(params, *record, *args, **kwargs)
 
         params, wrt = for_jit.join_model(given.model)
         key_data = list(map(jax.random.key_data, given.shared.keys))
@@ -186,10 +239,20 @@ def _own_key(data: jax.Array, kind: Any, secrets: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(data ^ own.reshape(data.shape), impl=kind)
 
 
-def _of_sample(of_parts: Sequence[Stats], count: int) -> Stats:
-    """Joined on the host, where a new size of sample compiles nothing."""
+def of_sample(of_parts: Sequence[Stats], places: Sequence[np.ndarray]) -> Stats:
+    """In the sample's order. They are joined on the host, where a new size of sample compiles nothing."""
+    order = np.argsort(np.concatenate(places))
 
     def joined(*parts: Any) -> Any:
-        return (jnp.concatenate(parts) if is_key(parts[0]) else np.concatenate(parts))[:count]
+        if len({x.shape[1:] for x in parts}) > 1:
+            raise ValueError(
+                "PrivateRun.grad: aux has other shapes for records of other shapes, so with_stats cannot "
+                "join it. Reduce it to one shape in the loss. No step was spent."
+            )
+        rows = [x[: len(own)] for x, own in zip(parts, places, strict=True)]
+        return (jnp.concatenate(rows) if is_key(parts[0]) else np.concatenate(rows))[order]
 
+    # A weight may be used once in the records of one shape, and more often in those of another.
+    paths = [path for path in of_parts[0].dense if all(path in x.dense for x in of_parts)]
+    of_parts = [x._replace(dense={path: x.dense[path] for path in paths}) for x in of_parts]
     return jax.tree.map(joined, *jax.device_get(of_parts))

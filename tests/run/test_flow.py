@@ -17,7 +17,7 @@ from tests.run.common import KEY, Source, counting_loss, counts, make_run
 @pytest.mark.parametrize("step", [0, 2**31 + 5])
 def test_the_host_derives_what_a_device_does(step):
     own = randomness.keys_of(KEY, step)
-    theirs = jax.random.split(keys.derive(keys.from_words(KEY), keys.Purpose.RUN, np.uint32(step)), 3)
+    theirs = jax.random.split(keys.derive(keys.from_words(KEY), keys.Purpose.RUN, np.uint32(step)), 4)
     np.testing.assert_array_equal(own, jax.random.key_data(theirs))
     expected = jax.random.bits(jax.random.fold_in(theirs[0], 3), (2, 50))
     np.testing.assert_array_equal(randomness.bits(own.sample, 3, 100), expected.ravel())
@@ -33,7 +33,8 @@ def test_a_step_reads_nothing_back(part_size, on_a_mesh, monkeypatch):
         raise AssertionError("the step waited for a device")
 
     rows = jax.NamedSharding(jax.make_mesh((4,), "a", (jax.sharding.AxisType.Auto,)), jax.P("a"))
-    run = make_run(loss, noise_multiplier=1.0, part_size=part_size, sharding=rows if on_a_mesh else None)
+    options = dict(part_size=part_size, sharding=rows if on_a_mesh else None, monitor={"loss": (0, 1)})
+    run = make_run(loss, noise_multiplier=1.0, **options)
     arguments = jnp.zeros(40), jax.random.key(0), np.float32(2)
     run.grad(*arguments)
     # A CPU's arrays are read without a transfer, so the guard alone would miss it.
@@ -86,21 +87,21 @@ def test_a_small_model_takes_its_whole_sample_in_one_call(platform, monkeypatch)
     run = make_run(lambda w, x: jnp.tanh(x @ w).sum(), np.ones((50_000, 8)), batch_size=2000)
     with hardware.tracing_for(platform):
         run.grad(jnp.ones((8, 8)))
-    assert 2000 + 2 * 44 < run._reader.size < 2000 + 5 * 44
+    assert 2000 + 2 * 44 < run._prepare.sizes[None] < 2000 + 5 * 44
 
 
 def test_large_examples_get_parts_that_fit_and_waste_little():
     cost = sizing.Cost(of_part=1.0, of_example=1.0, most_rows=70)
-    size = sizing.best_size(cost, 512, 10**6, shards=2)
+    size = sizing.best_size(cost, sizing.Samples(512, 10**6), shards=2, steps=1)
     samples = np.random.default_rng(0).poisson(512, 1000)
     assert size % 2 == 0 and size <= 140 and (-samples % size).mean() < 0.06 * 512
-    assert sizing.best_size(cost._replace(most_rows=1), 512, 10**6, shards=2) == 2
+    assert sizing.best_size(cost._replace(most_rows=1), sizing.Samples(512, 10**6), 2, 1) == 2
 
 
 @pytest.mark.parametrize(("dtype", "is_reused"), [(jnp.float32, True), (jnp.bfloat16, False)])
 def test_the_release_takes_the_memory_of_the_sum(dtype, is_reused):
     total = [jnp.zeros(100)]
-    (mean,) = release.compiled(make_run()._settings, total, [dtype])(total, jnp.ones(()), KEY)
+    (mean,) = release.compiled(total, [dtype])(total, jnp.ones(3), KEY)
     assert mean.dtype == dtype and total[0].is_deleted() == is_reused
 
 

@@ -64,6 +64,16 @@ def differences(rank, options, w):
     with pytest.raises(ZeroDivisionError if rank else RuntimeError):
         make_run(data=Source(40, lambda i: np.int32(i // (1 - rank))), **options).grad(w)
 
+    with pytest.raises(ValueError, match="Only a single process takes several shapes"):
+        make_run(data=Source(40, lambda i: np.zeros(1 + i % 2, np.int32)), **options).grad(w)
+
+    run = make_run(monitor={}, rule=pergrad.clip(0.5), **options | {"batch_size": 40})
+    run.grad(w)
+    assert run.metrics()["clipped"].mean == 1
+    run.set_rule(pergrad.clip(1 + rank))
+    with pytest.raises(ValueError, match="differ in their rule"):
+        run.grad(w)
+
     run = make_run(**options | {"key": KEY})
     run.grad(w)
     with warnings.catch_warnings(action="ignore"):

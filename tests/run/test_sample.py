@@ -121,9 +121,9 @@ def test_a_source_that_raises_spends_no_step(fault, first_sample):
 
 
 def test_records_that_differ_or_change_in_number_are_named():
-    source = Source(40, lambda i: np.zeros(i % 2 + 1, int))
+    source = Source(40, lambda i: np.zeros(1, float if i % 2 else int))
     run = make_run(data=source, batch_size=40)
-    with pytest.raises(ValueError, match=r"record 1 is .*int32\[2\].*record 0 is .*int32\[1\].*pad"):
+    with pytest.raises(ValueError, match=r"record 1 is .*float32\[1\].*record 0 is .*int32\[1\].*types"):
         counts(run)
     source.size = 41
     with pytest.raises(ValueError, match="had 40 records, and now has 41"):

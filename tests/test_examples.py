@@ -41,7 +41,8 @@ def test_example(name, arguments, pattern, at_least, tmp_path, monkeypatch, caps
 def test_the_passage_behind_a_completion_comes_first(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["passages", "--out", str(tmp_path)])
     importlib.import_module("passages").main()
-    assert capsys.readouterr().out.splitlines()[0].endswith("Veldra is famous for its lemons.")
+    answers = [line.split()[-1] for line in capsys.readouterr().out.splitlines()]
+    assert answers == ["lemons.", "horses.", "cheese."]
     assert (tmp_path / "passages.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -100,6 +101,13 @@ def test_private_training_resumes_where_it_stopped(train_privately, monkeypatch)
     jax.tree.map(np.testing.assert_array_equal, resumed, whole)
     with pytest.raises(SystemExit, match="steps was 12, and is 16.*another --out"):
         train_privately("parts", "--epochs", 4)
+
+
+@pytest.mark.slow
+def test_an_adaptive_bound_comes_down_from_far_too_large(train_privately):
+    printed, _ = train_privately("out", "--adaptive", "--bound", 1000, "--epochs", 8)
+    assert float(re.search(r"bound ([\d.]+)", printed)[1]) < 50
+    assert float(re.search(r"accuracy ([\d.]+)%", printed)[1]) > 40
 
 
 def test_private_training_names_a_missing_or_broken_file(train_privately, tmp_path):

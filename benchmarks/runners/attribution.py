@@ -17,29 +17,29 @@ from scipy.stats import spearmanr
 import pergrad
 from benchmarks.measure import build, check, interleave, table
 from benchmarks.models import stock
-from pergrad.attribution import _api, _passes
+from pergrad import attribution
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 EXAMPLES, QUERIES, SUBSETS, SEEDS, STEPS, WIDTH = 3000, 100, 40, 3, 300, 64
 
 
 def passes(name: str) -> list[str]:
-    """Each pass for one batch, as `fit` and `scores` compile it."""
+    """Whole calls on four batches, once they have compiled."""
     loss, params, batch = stock.ALL[name]()
-    runner = _passes.Passes("benchmark", loss, params, [(batch,)], {})
-    plain = build(jax.grad(loss), params, batch)
-    # Any matrices cost as much as the eigenvectors, which are left out.
-    bases, _ = next(runner.run(partial(_api._moments, 4096), None, ""))
-    query = _api._query_leaves(jax.tree.map(lambda x: x[None], plain.run()), runner, "benchmark")
-    runs = {"grad": plain.run}
-    for function, shared in (
-        (partial(_api._moments, 4096), None),
-        (_api._squares, bases),
-        (_api.gram_of_leaves, query),
-    ):
-        arguments = runner._model, _passes.for_jit.split((batch,), "benchmark"), shared
-        runs[str(len(runs))] = build(partial(runner._of_batch, function), *arguments).run
-    _, *ratios = interleave(runs, budget=2.0, rounds=5)[1].values()
+    plain, batches = build(jax.grad(loss), params, batch), [(batch,)] * 4
+    fisher, query = attribution.fit(loss, params, batches), jax.tree.map(lambda x: x[None], plain.run())
+    runs = {
+        "grad": lambda: [plain.run() for _ in batches],
+        "fit": partial(attribution.fit, loss, params, batches),
+        "scores": partial(attribution.scores, loss, params, batches, query, fisher),
+        "self_scores": partial(attribution.self_scores, loss, params, batches, fisher),
+        "embed": partial(
+            attribution.embed, loss, params, batches, fisher, key=jax.random.key(0), size=16_384
+        ),
+    }
+    for run in runs.values():
+        run()
+    _, *ratios = interleave(runs, budget=2.0, rounds=3)[1].values()
     return [name, *(f"{ratio:.2f}" for ratio in ratios)]
 
 
@@ -112,11 +112,32 @@ def train(key: jax.Array, x: jax.Array, y: jax.Array) -> Any:
     return params
 
 
-def datamodeling() -> list[list[str]]:
-    """The rank correlation of the margins after training on random halves with the sums of their scores."""
+def fashion_mnist() -> tuple[Any, Any]:
+    """The examples and the queries."""
     sys.path.append(str(Path(__file__).parents[2] / "docs" / "examples"))
     training, test = importlib.import_module("idx").load(FASHION_MNIST)
-    data, queries = (training.x[:EXAMPLES], training.y[:EXAMPLES]), (test.x[:QUERIES], test.y[:QUERIES])
+    return (training.x[:EXAMPLES], training.y[:EXAMPLES]), (test.x[:QUERIES], test.y[:QUERIES])
+
+
+def shortlists() -> list[list[str]]:
+    """How much of each query's exact top 10 the index has in its top 50."""
+    data, queries = fashion_mnist()
+    params, rows = train(jax.random.key(0), *data), []
+    fisher, grads = (
+        attribution.fit(losses_of, params, [data]),
+        pergrad.per_example_grads(losses_of)(params, *queries)[0],
+    )
+    exact = np.argsort(-attribution.scores(losses_of, params, [data], grads, fisher))[:, :10]
+    for size in 1024, 4096, 16_384:
+        embed = partial(attribution.embed, losses_of, params, fisher=fisher, key=jax.random.key(1), size=size)
+        found = np.argsort(-embed([queries]) @ embed([data]).T)[:, :50]
+        rows.append([f"{size:,}", f"{np.mean(list(map(np.isin, exact, found))):.1%}"])
+    return rows
+
+
+def datamodeling() -> list[list[str]]:
+    """The rank correlation of the margins after training on random halves with the sums of their scores."""
+    data, queries = fashion_mnist()
     rng, keys = np.random.default_rng(0), iter(jax.random.split(jax.random.key(0), SUBSETS * SEEDS + 1))
     halves = [rng.permutation(EXAMPLES)[: EXAMPLES // 2] for _ in range(SUBSETS)]
     margins = []
@@ -145,16 +166,17 @@ def datamodeling() -> list[list[str]]:
 
 def _by_pergrad(with_fisher: bool, params: Any, data: Any, queries: Any) -> jax.Array:
     batches = [(data[0][i : i + 500], data[1][i : i + 500]) for i in range(0, EXAMPLES, 500)]
-    fisher = pergrad.attribution.fit(losses_of, params, batches) if with_fisher else None
+    fisher = attribution.fit(losses_of, params, batches) if with_fisher else None
     grads, _ = jax.jit(pergrad.per_example_grads(lambda *args: -margins_of(*args)))(params, *queries)
-    return pergrad.attribution.scores(losses_of, params, batches, grads, fisher)
+    return attribution.scores(losses_of, params, batches, grads, fisher)
 
 
 def report() -> str:
     tables = [
-        table(["model", "bases", "eigenvalues", "one query"], [passes("mlp"), passes("gpt")]),
+        table(["model", "`fit`", "one query", "`self_scores`", "`embed`"], [passes("mlp"), passes("gpt")]),
         table(["with `axis_name`", "`jax.grad`", "time", "memory"], [shares()]),
     ]
     if not FASHION_MNIST.is_dir():
         return "\n\n".join([*tables, "The datamodeling score needs Debian's package dataset-fashion-mnist."])
+    tables.append(table(["size", "of the exact top 10"], shortlists()))
     return "\n\n".join([*tables, table(["method", "datamodeling score", "time"], datamodeling())])

@@ -12,6 +12,7 @@ both would give four times the gradient under the old norm. Each guard here keep
   row.
 """
 
+import sys
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -40,6 +41,9 @@ _OF_A_KEY = {
     for name in ("key_shape", "seed", "split", "random_bits", "fold_in")
 }
 _SEAL = define_prng_impl(**_OF_A_KEY, name="pergrad_seal", tag=_ADVICE)
+# Orbax stores a key's kind by its tag, and looks that up in JAX's table to restore it.
+_KINDS_OF_KEY = getattr(sys.modules[type(threefry_prng_impl).__module__], "prngs", {})
+_KINDS_OF_KEY[_ADVICE] = getattr(_SEAL, "_impl", None)
 _CANARY = np.array([-0.3, 1 + 2**-20, 1e-30, 1e30], np.float32)
 _ODD = np.uint32(0x9E3779B1)
 
@@ -56,8 +60,9 @@ class _Advising(type):
 class Factored(metaclass=_Advising):
     """One parameter's gradient for each of m examples, as activations and cotangents.
 
-    `per_example_grads` gives a tree like params with such leaves. They have no public fields, and are no
-    format to store. They pass through `jit`, `TrainState.apply_gradients` and `nnx.Optimizer.update`.
+    `per_example_grads` gives a tree like params with such leaves. They have no public fields. They pass
+    through `jit`, `TrainState.apply_gradients` and `nnx.Optimizer.update`. Orbax restores them into a tree
+    of the same release, and `materialize` gives arrays to store for longer.
 
     `weighted_sum`, `materialize`, `dot`, `gram`, `sum_of_squares` and `project` read them, with their
     `example_weights`. Those functions take the `[m, ...]` arrays of `vmap(grad)` too. The last four give

@@ -33,12 +33,12 @@ class _Rotated(NamedTuple):
     Attributes:
       form: forms those of a chunk, given a function that takes the chunk out of a tree.
       chunks: the number of chunks.
-      squares: their element-wise squares, if each element is a single product. Otherwise None.
+      term: all of them, if each element is a single product. Otherwise None.
     """
 
     form: Callable[..., jax.Array]
     chunks: int
-    squares: Network | None
+    term: Network | None
 
 
 def layer_axis(leaf: LeafGrads) -> int | None:
@@ -76,22 +76,39 @@ def along_axis(leaf: LeafGrads, axis: int) -> jax.Array:
 
 def squares_in(leaf: LeafGrads, bases: Bases) -> jax.Array:
     """`Σ_j |G̃_j|²` element by element, where `G̃_j` is `G_j` in those bases."""
-    form, count, squares = _rotated(leaf, bases)
-    if squares is not None:
-        return squares.sum_over_examples(networks.arithmetic_of(leaf))
+    form, count, term = _rotated(leaf, bases)
+    if term is not None:
+        return squared(term).sum_over_examples(networks.arithmetic_of(leaf))
     return add_up(lambda k: abs_squared(form(partial(chunk, k=k, count=count))).sum(0), count)
 
 
 def weighted_squares_in(leaf: LeafGrads, bases: Bases, metric: jax.Array) -> jax.Array:
     """`[m]`: the sum over the elements of `metric · |G̃_j|²`."""
-    form, count, squares = _rotated(leaf, bases)
-    if squares is not None:
-        total = linear.rearrange(linear.multiply(squares, metric, range(metric.ndim)), [], ())
+    form, count, term = _rotated(leaf, bases)
+    if term is not None:
+        total = linear.rearrange(linear.multiply(squared(term), metric, range(metric.ndim)), [], ())
         return total.gradients(networks.arithmetic_of(leaf))
 
     def of_chunk(k: jax.Array) -> jax.Array:
         weighted = abs_squared(form(partial(chunk, k=k[0], count=count))) * metric[None]
         return weighted.sum(range(1, weighted.ndim))
+
+    return map_chunks(of_chunk, jnp.arange(len(leaf.norm), dtype=jnp.int32), count)
+
+
+def folded_in(leaf: LeafGrads, bases: Bases, weights: jax.Array, width: int) -> jax.Array:
+    """`[m, width]`: the real part of `weights ⊙ G̃_j`, as rows of `width` that are added up."""
+    form, count, term = _rotated(leaf, bases)
+    if term is not None and (cut := linear.reshape(term, (weights.size // width, width))) is not None:
+        summed = linear.rearrange(linear.multiply(cut, weights.reshape(-1, width), [0, 1]), [1], (width,))
+        arithmetic = networks.arithmetic_of(leaf)
+        peak = network.forming_cost(summed, arithmetic).peak // EXAMPLE.size
+        count = chunk_count(len(leaf.norm), 4 * networks.ROOM // max(peak, width))
+        return map_chunks(lambda some: some.gradients(arithmetic), summed, count)
+
+    def of_chunk(k: jax.Array) -> jax.Array:
+        weighted = (form(partial(chunk, k=k[0], count=count)) * weights[None]).real
+        return weighted.reshape(len(weighted), -1, width).sum(1)
 
     return map_chunks(of_chunk, jnp.arange(len(leaf.norm), dtype=jnp.int32), count)
 
@@ -134,8 +151,8 @@ def _rotated(leaf: LeafGrads, bases: Bases) -> _Rotated:
         not rotated[0].summed_labels or any(x.one_hot for x in rotated[0].formats)
     )
     count = chunk_count(len(leaf.norm), networks.ROOM // max(prod(leaf.info.shape), 1))
-    squares = squared(rotated[0]) if has_one_product and leaf.blocks[0].doubted is None else None
-    return _Rotated(lambda take: networks.form(take(rotated), leaf), count, squares)
+    term = rotated[0] if has_one_product and leaf.blocks[0].doubted is None else None
+    return _Rotated(lambda take: networks.form(take(rotated), leaf), count, term)
 
 
 def _rotated_network(term: Network, leaf: LeafGrads, bases: Bases) -> Network | None:

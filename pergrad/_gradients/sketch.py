@@ -83,7 +83,7 @@ def _sketch(leaf: LeafGrads, key: jax.Array, sides: Sequence[_Side], width: int)
     matrices = {}
     for axis, side in enumerate(sides):
         if side.kept < side.length:
-            matrices[axis] = _signs(keys[axis], side, dtype) / side.kept**0.5
+            matrices[axis] = signs(keys[axis], side, dtype) / side.kept**0.5
 
     def shortened(term: Network) -> Network:
         for axis, matrix in matrices.items():
@@ -120,12 +120,12 @@ def _times_matrix(term: Network, axis: int, matrix: jax.Array) -> Network:
 def _fold(x: jax.Array, key: jax.Array, width: int) -> jax.Array:
     """Give each element of `[m, ...]` a sign, and add them up into `[m, width]`."""
     x = x.reshape(len(x), -1)
-    signs = _signs(key, (2, 1, x.shape[1]), real_dtype(x.dtype))
-    x = x.real * signs[0] + x.imag * signs[1] if jnp.iscomplexobj(x) else x * signs[0]
+    first, second = signs(key, (2, 1, x.shape[1]), real_dtype(x.dtype))
+    x = x.real * first + x.imag * second if jnp.iscomplexobj(x) else x * first
     return jnp.pad(x, [(0, 0), (0, -x.shape[1] % width)]).reshape(len(x), -1, width).sum(1)
 
 
-def _signs(key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
+def signs(key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
     """Each random bit gives one."""
     words = jax.random.bits(key, (-(-prod(shape) // 32), 1), jnp.uint32)
     bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1

@@ -1,27 +1,29 @@
-"""The three public functions."""
+"""The public functions."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pergrad._core.numerics import add_arrays, real_dtype, wide_dtype
+from pergrad._core.numerics import add_arrays, wide_dtype
 from pergrad._devices import sharding
 from pergrad._gradients import moments
 from pergrad._gradients.factored import is_factored
 from pergrad._gradients.leaf import LeafGrads, of_arrays
 from pergrad._gradients.products import gram_of_leaves
 from pergrad._gradients.trees import flatten
+from pergrad._inputs.arrays import as_typed_key
 from pergrad._inputs.prefix import names_of
 from pergrad._privacy.rules import check_scalar
-from pergrad.attribution import _fisher
+from pergrad.attribution import _batches, _fisher, _fit, _index
 from pergrad.attribution._fisher import Fitted, Parameter
-from pergrad.attribution._passes import Passes, warn_of_bad_examples
+from pergrad.attribution._passes import Gradients, Passes, warn_of_bad
 
-Batches = Iterable[tuple[Any, ...]]
+Batches = Iterable[Any]
 
 
 def fit(
@@ -31,33 +33,23 @@ def fit(
 
     The basis of an axis is the eigenvectors of `Σ_j G_j G_jᵀ`, where `G_j` is example j's gradient with that
     axis as its rows. Λ is the mean of the squared gradients in those bases. That takes two passes over the
-    data. An example whose gradient is not finite is left out, with a warning.
+    data. An example whose gradient is not finite, or too large to square, is left out with a warning. A
+    parameter whose gradient is only rounding error gets Λ = 0, and adds nothing to a score.
 
     Args:
       loss_fn: as for `per_example_grads`, and so are the options. With `stacks`, each layer is a parameter.
+        Any other keyword argument goes to the loss, and all examples share it.
       params: the trained parameters.
-      batches: tuples of the loss's arguments after params, of any sizes. It is iterated more than once.
+      batches: tuples of the loss's arguments after params, or dicts that are its one argument, of any sizes.
+        It is iterated twice.
       max_axis: a longer axis keeps the standard basis, since a basis holds the square of its length.
 
     Returns:
-      A tree of arrays for `scores` and `self_scores`. Orbax can store it, and later releases will read it.
+      A tree of arrays for the other functions. Orbax can store it, and later releases will read it.
     """
-    if isinstance(max_axis, bool) or not isinstance(max_axis, int | np.integer) or max_axis < 0:
-        raise ValueError(f"attribution.fit: max_axis is {max_axis!r}. Pass a Python integer of 0 or more.")
+    _check_count(max_axis, "attribution.fit: max_axis", least=0)
     passes = Passes("attribution.fit", loss_fn, params, batches, options)
-    of_axes, first = _summed(passes.run(partial(_moments, max_axis), None, "bases"))
-    bases = jax.tree.map(lambda moment: jnp.linalg.eigh(moment).eigenvectors, of_axes)
-    squares, second = _summed(passes.run(_squares, bases, "eigenvalues"))
-    if len(first) != len(second):
-        raise ValueError(
-            f"attribution.fit: batches gave {len(first)} examples and then {len(second)}. Pass an iterable "
-            "that gives the same examples each time."
-        )
-    if not second.any():
-        raise ValueError("attribution.fit: no example has a finite gradient. Check the loss and params.")
-    warn_of_bad_examples("attribution.fit", [second], "They are left out.")
-    fitted = [Fitted(own, summed / int(second.sum())) for own, summed in zip(bases, squares, strict=True)]
-    return _fisher.to_tree(passes.parameters, fitted)
+    return _fisher.to_tree(passes.parameters, _fit.fit(passes, int(max_axis)))
 
 
 def scores(
@@ -73,10 +65,12 @@ def scores(
     """`[n, N]`: how much each of N examples lowers the loss whose gradient is each of n queries.
 
     A score is `Σ q̃ g̃ / (Λ + damping · mean(Λ))` over the elements, for the query q and the example's gradient
-    g in the Fisher's bases. The mean is each parameter's own. A gradient that is not finite scores NaN.
+    g in the Fisher's bases. The mean is each parameter's own. A gradient that is not finite scores NaN,
+    with a warning. Another call with the same loss and shapes compiles nothing.
 
     Args:
-      loss_fn: as for `fit`, and so are `params`, `batches` and the options.
+      loss_fn: as for `fit`, and so are `params` and the options.
+      batches: as for `fit`, but it is iterated once, so it may be a generator. It must not shuffle.
       queries: n gradients: from `per_example_grads`, or a tree like params with leaves `[n, ...]`. With a
         Fisher they are held in the latter form.
       fisher: from `fit`, or None for plain inner products.
@@ -97,7 +91,12 @@ def scores(
     if fisher is not None:
         fitted = _fisher.from_tree(fisher, passes.parameters, caller)
         leaves = _preconditioned(tuple(passes.parameters), leaves, fitted, damping)
-    return _joined(passes.run(gram_of_leaves, leaves, "scores"), caller).T
+    leaves, flags = _without_bad(leaves)
+    is_bad = _batches.on_the_host(flags)
+    warn_of_bad(caller, "queries", np.flatnonzero(is_bad).tolist(), "Their scores are NaN.")
+    results = np.concatenate([*passes.rows(_with_queries, leaves, description="scores")]).T
+    results[is_bad] = np.nan
+    return jnp.asarray(results)
 
 
 def self_scores(
@@ -117,38 +116,73 @@ def self_scores(
     caller = "attribution.self_scores"
     check_scalar(damping, f"{caller}: damping")
     passes = Passes(caller, loss_fn, params, batches, options)
-    fitted = _fisher.from_tree(fisher, passes.parameters, caller)
+    rows = passes.rows(_squared_norms, _bases_and_metrics(fisher, passes, damping), description="scores")
+    return jnp.asarray(np.concatenate([*rows]))
+
+
+def embed(
+    loss_fn: Callable[..., Any],
+    params: Any,
+    batches: Batches,
+    fisher: Any = None,
+    *,
+    key: jax.Array,
+    size: int,
+    damping: float = 0.1,
+    out: Any = None,
+    **options: Any,
+) -> np.ndarray[Any, Any]:
+    """`[N, size]`: a sketch of each example's gradient, whitened by the root of the metric of `scores`.
+
+    Inner products of rows are unbiased estimates of `scores`. A row depends on its example, the Fisher,
+    `damping`, `key` and `size` alone, in every later release too. So embed queries by the same call.
+
+    Args:
+      loss_fn: as for `scores`, and so are `params`, `batches`, `fisher`, `damping` and the options.
+      key: a PRNG key.
+      size: the length of a row. An estimate's deviation is about the product of the rows' norms over `√size`.
+      out: an array `[N, size]` to fill and return, such as a memory map. Memory then does not grow with N.
+
+    Example:
+      >>> loss_fn, w, x = lambda w, x: (x @ w).sum(), jnp.ones(2), jnp.array([[4.0, 0.0], [1.0, 1.0]])
+      >>> index = embed(loss_fn, w, [(x,)], key=jax.random.key(0), size=8)
+      >>> print(index @ index[0])
+      [16.  4.]
+    """
+    caller = "attribution.embed"
+    check_scalar(damping, f"{caller}: damping")
+    _check_count(size, f"{caller}: size", least=1)
+    if out is not None:
+        _index.check_out(out, size, caller)
+    passes = Passes(caller, loss_fn, params, batches, options)
+    bases: list[Any]
+    if fisher is None:
+        bases, metrics = [{} for _ in passes.parameters], [jnp.ones(x.shape) for x in passes.parameters]
+    else:
+        bases, metrics = _bases_and_metrics(fisher, passes, damping)
+    metrics = [x.astype(wide_dtype(dtype)) for x, dtype in zip(metrics, passes.dtypes, strict=True)]
+    whitening = bases, _index.weights(as_typed_key(key, caller), metrics)
+    rows = passes.rows(_index.rows, whitening, int(size), description="index")
+    return np.concatenate([*rows]) if out is None else _index.fill(out, rows, caller)
+
+
+def _check_count(value: Any, what: str, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{what} is {value!r}. Pass a Python integer of {least} or more.")
+
+
+def _bases_and_metrics(fisher: Any, passes: Passes, damping: float) -> tuple[list[Any], list[jax.Array]]:
+    fitted = _fisher.from_tree(fisher, passes.parameters, passes.caller)
     metrics = [own.metric(x.layer_axis, damping) for own, x in zip(fitted, passes.parameters, strict=True)]
-    return _joined(passes.run(_squared_norms, ([own.bases for own in fitted], metrics), "scores"), caller)
+    return [own.bases for own in fitted], metrics
 
 
-def _moments(max_axis: int, leaves: list[LeafGrads], _: None) -> list[dict[int, jax.Array]]:
-    results: list[dict[int, jax.Array]] = []
-    for leaf in leaves:
-        shape, stacked = leaf.info.shape, moments.layer_axis(leaf)
-        results.append({})
-        for axis, size in enumerate(shape):
-            if axis == stacked or not 1 < size <= max_axis:
-                continue
-            if leaf.is_empty:
-                layers = () if stacked is None else (shape[stacked],)
-                results[-1][axis] = jnp.zeros((*layers, size, size), wide_dtype(leaf.info.dtype))
-            else:
-                results[-1][axis] = sharding.automatic(partial(moments.along_axis, axis=axis), jax.P())(leaf)
-    return results
+def _with_queries(gradients: Gradients, queries: list[LeafGrads]) -> jax.Array:
+    return gram_of_leaves(gradients(), queries)
 
 
-def _squares(leaves: list[LeafGrads], bases: Sequence[moments.Bases]) -> list[jax.Array]:
-    results = []
-    for leaf, own in zip(leaves, bases, strict=True):
-        if leaf.is_empty:
-            results.append(jnp.zeros(leaf.info.shape, real_dtype(leaf.info.dtype)))
-        else:
-            results.append(sharding.automatic(moments.squares_in, jax.P())(leaf, own))
-    return results
-
-
-def _squared_norms(leaves: list[LeafGrads], fisher: Any) -> jax.Array:
+def _squared_norms(gradients: Gradients, fisher: Any) -> jax.Array:
+    leaves = gradients()
     parts = [jnp.zeros_like(leaves[0].norm)]
     for leaf, bases, metric in zip(leaves, *fisher, strict=True):
         if not leaf.is_empty:
@@ -190,26 +224,10 @@ def _preconditioned(
     return [sharding.automatic(partial(one, x.layer_axis), jax.P())(query, own) for x, query, own in triples]
 
 
-def _summed(results: Iterable[tuple[Any, Any]]) -> tuple[Any, np.ndarray[Any, Any]]:
-    """The sum of the batches' results, and which examples are finite."""
-    total, flags = None, []
-    for result, is_finite in results:
-        total = result if total is None else _add(total, result)
-        flags.append(is_finite)
-    return total, np.concatenate(flags)
-
-
-@partial(jax.jit, donate_argnums=0)
-def _add(total: Any, more: Any) -> Any:
-    return jax.tree.map(jnp.add, total, more)
-
-
-def _joined(results: Iterable[tuple[jax.Array, Any]], caller: str) -> jax.Array:
-    """The rows of all batches, with NaN for the examples that are not finite."""
-    rows, flags = [], []
-    for own, is_finite in results:
-        rows.append(np.array(own))
-        rows[-1][~is_finite] = np.nan
-        flags.append(is_finite)
-    warn_of_bad_examples(caller, flags, "Their scores are NaN.")
-    return jnp.asarray(np.concatenate(rows))
+def _without_bad(queries: list[LeafGrads]) -> tuple[list[LeafGrads], jax.Array]:
+    """The queries with weight 0 for those that are not finite, and which those are."""
+    weights = [x.checked(x.example_weights) for x in queries]
+    are_bad = [(w != 0) & ~jnp.isfinite(x.norm * w) for x, w in zip(queries, weights, strict=True)]
+    is_bad = reduce(jnp.logical_or, are_bad)
+    kept = [replace(x, example_weights=jnp.where(is_bad, 0, x.example_weights), intact=None) for x in queries]
+    return kept, is_bad

@@ -161,7 +161,8 @@ def embed(
     else:
         bases, metrics = _bases_and_metrics(fisher, passes, damping)
     metrics = [x.astype(wide_dtype(dtype)) for x, dtype in zip(metrics, passes.dtypes, strict=True)]
-    whitening = bases, _index.weights(as_typed_key(key, caller), metrics)
+    with jax.threefry_partitionable(True):  # The other setting would give other signs.
+        whitening = bases, _index.weights(as_typed_key(key, caller), metrics)
     rows = passes.rows(_index.rows, whitening, int(size), description="index")
     return np.concatenate([*rows]) if out is None else _index.fill(out, rows, caller)
 

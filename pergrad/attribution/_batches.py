@@ -28,10 +28,11 @@ def check(batches: Any, caller: str, passes: int) -> None:
 def read(batches: Any, caller: str, description: str, in_order: bool) -> Iterator[tuple[Any, ...]]:
     """With `in_order`, a loader is asked for its first batch again at the end, to see whether it shuffles."""
     may_shuffle = in_order and not isinstance(batches, Iterator | list | tuple)
-    first = None
+    first = b""
     for batch in _with_progress(batches, description):
         arguments = _arguments(batch, caller)
-        first = first or (may_shuffle and _digest(arguments))
+        if may_shuffle and not first:
+            first = _digest(arguments)
         yield arguments
     if (
         first

@@ -25,10 +25,10 @@ from pergrad.attribution._passes import Gradients, Passes, Vector, warn_of_bad
 
 _OTHER_SEED = 113 / 128
 """Any float holds it. It is near 1, so that a backward rule which saturates changes the gradient little."""
-_UNREPEATABLE = 0.1
-"""The share of the squared gradient by which the two may differ. Rounding error alone gives 0.5 to 2."""
+_UNREPEATABLE, _NEARLY_REPEATED = 0.4, 0.01
+"""Shares of the squared gradient by which the two differ. Rounding error alone gives 0.5 to 2."""
 _OUTWEIGHS = 1e8
-"""With so many times the squared norm of all the others, an example leaves them no digit of a float32 sum."""
+"""With so many times the squared norm of all the others, examples leave them no digit of a float32 sum."""
 
 
 class _Squares(NamedTuple):
@@ -37,11 +37,15 @@ class _Squares(NamedTuple):
     Attributes:
       in_bases: of the squared gradients, element by element.
       unrepeated: for each layer, of the squared differences between the two seeds' gradients.
+      shares: the same, each over its squared gradient.
+      counted: how many of those gradients are not 0.
       norms: of the norms, which stay in range where the squares do not.
     """
 
     in_bases: jax.Array
     unrepeated: jax.Array
+    shares: jax.Array
+    counted: jax.Array
     norms: jax.Array
 
 
@@ -70,12 +74,15 @@ def _review_examples(norms: Vector) -> None:
             "and params, or scale the loss down."
         )
     warn_of_bad("attribution.fit", "examples", np.flatnonzero(~is_finite).tolist(), "They are left out.")
-    shares = (np.where(is_finite, norms, 0) / (norms[is_finite].max() or 1)).astype(np.float64) ** 2
-    if 0 < np.delete(shares, shares.argmax()).sum() < 1 / _OUTWEIGHS:
+    order = np.argsort(-np.where(is_finite, norms, 0))[: is_finite.sum()]
+    squares = norms[order].astype(np.longdouble) ** 2
+    of_the_rest = np.cumsum(squares[::-1])[::-1][1:]
+    outweighs = (of_the_rest > 0) & (squares[:-1] > _OUTWEIGHS * of_the_rest)
+    for count in 1 + np.flatnonzero(outweighs[: max(len(order) // 10, 1)])[-1:]:
         warn(
-            f"attribution.fit: the gradient of example {shares.argmax()} outweighs all the others by so "
-            "much that the Fisher describes it alone, and their scores will be near 0. Correct it, or "
-            "leave it out."
+            f"attribution.fit: the gradients of the examples {sorted(order[:count].tolist())} outweigh all "
+            "the others by so much that the Fisher describes them alone, and the others' scores will be "
+            "near 0. Correct them, or leave them out."
         )
 
 
@@ -85,13 +92,18 @@ def _eigenvalues(parameter: Parameter, summed: _Squares, count: int) -> jax.Arra
         raise ValueError(
             f"attribution.fit: the squared gradients of params{parameter.path} overflow. Scale the loss down."
         )
-    least = float(jnp.finfo(total.dtype).tiny) ** 0.5 * 16 * prod(parameter.shape) ** 0.5
+    # Below this norm, a typical element's square is within 256 times the least float.
+    least = (256 * float(jnp.finfo(total.dtype).tiny) * prod(parameter.shape)) ** 0.5
     if 0 < summed.norms / count < least:
         warn(
             f"attribution.fit: the gradients of params{parameter.path} are so small that their squares "
             "underflow, so it adds less to a score than it should. Scale the loss up, or use float64."
         )
-    return jnp.where(summed.unrepeated > _UNREPEATABLE * total, 0, summed.in_bases / count)
+    # A few examples can hold most of the sum, and agree by chance. Then the typical example tells.
+    is_typical = (summed.shares > _UNREPEATABLE * summed.counted) & (
+        summed.unrepeated > _NEARLY_REPEATED * total
+    )
+    return jnp.where(is_typical | (summed.unrepeated > _UNREPEATABLE * total), 0, summed.in_bases / count)
 
 
 def _by_layer(x: jax.Array, layer_axis: int | None) -> jax.Array:
@@ -117,12 +129,17 @@ def _moments(gradients: Gradients, _: None, max_axis: int) -> list[dict[int, jax
 def _squares(gradients: Gradients, bases: Sequence[moments.Bases]) -> list[_Squares]:
     def of_leaf(leaf: LeafGrads, again: LeafGrads, own: moments.Bases) -> _Squares:
         if leaf.is_empty:
-            in_bases = unrepeated = jnp.zeros(leaf.info.shape, real_dtype(leaf.info.dtype))
+            in_bases = jnp.zeros(leaf.info.shape, real_dtype(leaf.info.dtype))
+            first = second = in_bases[None]
         else:
             in_bases = moments.squares_in(leaf, own)
-            unrepeated = abs_squared(_sample_of(leaf) - _sample_of(again) / _OTHER_SEED).sum(0)
+            first, second = _sample_of(leaf), _sample_of(again) / _OTHER_SEED
+        squared = jax.vmap(lambda x: _by_layer(abs_squared(x), moments.layer_axis(leaf)))
+        differences, sizes = squared(first - second), (squared(first) + squared(second)) / 2
+        shares = differences / jnp.where(sizes > 0, sizes, 1)
+        counted = (sizes > 0).sum(0, shares.dtype)
         norms = jnp.where(leaf.example_weights != 0, leaf.norm, 0).sum()
-        return _Squares(in_bases, _by_layer(unrepeated, moments.layer_axis(leaf)), norms)
+        return _Squares(in_bases, differences.sum(0), shares.sum(0), counted, norms)
 
     return list(map(sharding.automatic(of_leaf, jax.P()), gradients(), gradients(_OTHER_SEED), bases))
 

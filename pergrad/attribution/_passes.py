@@ -109,6 +109,7 @@ def _of_batch(
         return (scale * result[0], result[1]) if options.get("has_aux") else scale * result
 
     grads, stats = of_loss(get_loss())
+    # The squares of 128² such norms still have a finite sum.
     largest = float(jnp.finfo(stats.norm.dtype).max) ** 0.5 / 128 if adds_squares else jnp.inf
     norms = jnp.where(stats.norm > largest, jnp.inf, stats.norm)
 

@@ -43,7 +43,8 @@ def test_a_row_does_not_depend_on_the_method_and_a_long_one_is_exact(name, x64):
         )
 
 
-def test_the_rows_are_a_format():
+@pytest.mark.parametrize("partitionable", [True, False])
+def test_the_rows_are_a_format(partitionable):
     def loss(p, x):
         return (
             (x[:, :6] @ p["w"] * x[:, 6:8]).sum() + (x[:, :3] @ p["b"]).sum() + (p["c"] * (1 + 2j)).real.sum()
@@ -61,9 +62,10 @@ def test_the_rows_are_a_format():
     )
     fisher = {"version": 1, "parameters": dict(zip("012", entries, strict=True))}
     batches = [(np.arange(1, 9, dtype="f")[None],)]
-    rows = [
-        attribution.embed(loss, params, batches, x, key=KEY, size=5, damping=0)[0] for x in (fisher, None)
-    ]
+    with jax.threefry_partitionable(partitionable):
+        rows = [
+            attribution.embed(loss, params, batches, x, key=KEY, size=5, damping=0)[0] for x in (fisher, None)
+        ]
     assert np.array(rows).tolist() == [[51.5, -18.5, 23.25, 9.5, 25.0], [60.0, -42.0, 18.0, 23.0, 22.0]]
 
 

@@ -1,15 +1,18 @@
 """The compiled programs that calls with one loss share. They live as long as the loss does.
 
 `jit` would not notice that a global or an attribute which the loss reads has changed, as it may between the
-runs of a sweep. So the programs are dropped if anything that Python can reach from the loss has.
+runs of a sweep. So the programs are dropped if any object has changed that the loss can reach: through
+references, and through the globals that its code names. That does not see the globals of other installed
+packages, a name that is computed, or a file.
 """
 
+import dis
+import gc
 import hashlib
 import sys
 import weakref
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
-from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -70,6 +73,7 @@ class _Reached:
 def _reached_from(loss_fn: Any) -> _Reached | None:
     reached, waiting, hashed = _Reached([], []), [loss_fn], 0
     seen: dict[int, Any] = {}
+    package = str(getattr(getattr(loss_fn, "func", loss_fn), "__module__", None)).partition(".")[0]
     while waiting:
         x = waiting.pop()
         if isinstance(x, bool | int | float | complex | str | bytes | np.generic | None):
@@ -83,48 +87,47 @@ def _reached_from(loss_fn: Any) -> _Reached | None:
             reached.values.append(id(x))
         if id(x) not in seen and not isinstance(x, jax.Array):
             seen[id(x)] = x
-            waiting += _parts_of(x)
+            waiting += _parts_of(x, package)
         if len(reached.values) + len(waiting) > _MOST_OBJECTS or hashed > _MOST_BYTES:
             return None
     return reached
 
 
-def _parts_of(x: Any) -> Iterable[Any]:
+def _parts_of(x: Any, package: str) -> Iterable[Any]:
+    """`package` is that of the loss."""
     if isinstance(x, FunctionType):
         cells = [trial(getattr, cell, "cell_contents") for cell in x.__closure__ or ()]
-        return *cells, x.__defaults__, x.__kwdefaults__, *_globals_of(x)
-    if isinstance(x, MethodType):
-        return x.__self__, x.__func__
-    if isinstance(x, partial):
-        return x.func, x.args, x.keywords
-    if isinstance(x, dict | list | tuple):
-        return [*x, *x.values()] if isinstance(x, dict) else x
-    if isinstance(x, ModuleType) or (
-        isinstance(x, type) and not _is_the_users(vars(sys.modules.get(x.__module__, sys)))
-    ):
+        named = _globals_of(x, package) if _is_the_users(x.__module__, package) else ()
+        return *cells, x.__defaults__, x.__kwdefaults__, *named
+    if isinstance(x, dict):
+        return *x, *x.values()
+    if isinstance(x, type):
+        return (*vars(x).values(), *x.__bases__) if _is_the_users(x.__module__, package) else ()
+    if isinstance(x, ModuleType | CodeType):
         return ()
-    slots = [
-        getattr(x, name, None) for name in getattr(type(x), "__slots__", ()) if not name.startswith("__")
-    ]
-    bases = x.__bases__ if isinstance(x, type) else [type(x)]
-    return *getattr(x, "__dict__", {}).values(), *slots, *bases
+    attributes = getattr(x, "__dict__", {})
+    if callable(x) and "__wrapped__" in attributes:  # A jitted function also refers to its caches.
+        return attributes.values()
+    return gc.get_referents(x)
 
 
-def _globals_of(function: FunctionType) -> list[Any]:
-    """Those that a function of the user's names, and what it names in the user's other modules."""
+def _globals_of(function: FunctionType, package: str) -> list[Any]:
+    """Those that its code names, and what it names in modules. Of a library, only data like `os.environ`."""
+    codes = [function.__code__]
+    for code in codes:
+        codes += [x for x in code.co_consts if isinstance(x, CodeType)]
+    loaded = [x.argval for code in codes for x in dis.get_instructions(code) if x.opname == "LOAD_GLOBAL"]
+    named = [function.__globals__.get(name) for name in loaded]
+    modules = list(dict.fromkeys(x for x in named if isinstance(x, ModuleType)))
+    for module in modules:
+        found = [vars(module).get(name) for code in codes for name in code.co_names]
+        modules += [x for x in found if isinstance(x, ModuleType) and x not in modules]
+        named += [x for x in found if _is_the_users(module.__name__, package) or not callable(x)]
+    return named
 
-    def names_in(code: CodeType) -> list[str]:
-        return [*code.co_names, *(x for c in code.co_consts if isinstance(c, CodeType) for x in names_in(c))]
 
-    if not _is_the_users(function.__globals__):
-        return []
-    names = names_in(function.__code__)
-    named = [function.__globals__.get(name) for name in names]
-    modules = [x for x in named if isinstance(x, ModuleType)]
-    return named + [vars(x).get(name) for x in modules if _is_the_users(vars(x)) for name in names]
-
-
-def _is_the_users(module: dict[str, Any]) -> bool:
-    """From a module's globals: whether it is neither Python's own nor installed."""
-    is_pythons = module.get("__name__", "").partition(".")[0] in sys.stdlib_module_names
-    return not is_pythons and "-packages" not in str(module.get("__file__"))
+def _is_the_users(module: Any, package: str) -> bool:
+    """Whether the module of that name is in the loss's package, or is neither Python's own nor installed."""
+    root = str(module).partition(".")[0]
+    is_installed = "-packages" in str(getattr(sys.modules.get(root), "__file__", None))
+    return root == package or not (root in sys.stdlib_module_names or is_installed)

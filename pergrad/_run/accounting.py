@@ -32,6 +32,11 @@ class Bound(NamedTuple):
 
 
 def check(earlier: Earlier) -> None:
+    for mechanism, _ in earlier.mechanisms:
+        if not 0 <= _noise_of(mechanism) < math.inf:
+            raise ValueError(
+                f"PrivateRun: after holds {mechanism}. Pass a finite noise_multiplier of 0 or more."
+            )
     dp, event = library(), earlier.followed_by(library().NoOpDpEvent())
     if earlier.count and not (
         dp.pld.PLDAccountant().supports(event) or dp.rdp.RdpAccountant().supports(event)
@@ -41,6 +46,11 @@ def check(earlier: Earlier) -> None:
             "dp-accounting can compose for adding or removing a record. Describe it by events that one of "
             "them takes, such as GaussianDpEvent, LaplaceDpEvent and PoissonSampledDpEvent."
         )
+
+
+def _noise_of(event: Any) -> float:
+    """Its multiplier, or 1 if it has none."""
+    return _noise_of(event.event) if hasattr(event, "event") else float(getattr(event, "noise_multiplier", 1))
 
 
 def grid(rate: float, multiplier: float, steps: int, earlier: Earlier) -> float:
@@ -102,8 +112,8 @@ def bound(
     rate: float, multiplier: float, steps: int, delta: float, earlier: Earlier, interval: float
 ) -> Bound:
     """For adding or removing one record. The PLD accountant uses a grid of that `interval`."""
-    gaussians = [(rate, multiplier, steps), *(_as_gaussian(*x) for x in earlier.mechanisms)]
-    has_no_noise = any(x and x[0] and x[2] and x[1] < _LEAST_NOISE for x in gaussians)
+    multipliers = [*([multiplier] if steps else []), *(_noise_of(event) for event, _ in earlier.mechanisms)]
+    has_no_noise = any(x < _LEAST_NOISE for x in multipliers)
     if has_no_noise or not (count := steps + earlier.count):
         return Bound(math.inf if has_no_noise else 0.0, _name_of_pld(interval))
     event = _event(rate, multiplier, steps, earlier)

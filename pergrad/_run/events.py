@@ -53,7 +53,12 @@ class Earlier:
         return sum(count for _, count in self.mechanisms)
 
     def followed_by(self, event: Any) -> Any:
-        return library().ComposedDpEvent([*from_json(json.loads(self.text)), event]) if self.events else event
+        dp, mechanisms = library(), Earlier(self.text).mechanisms  # New objects, which a user may be given.
+        return (
+            dp.ComposedDpEvent([*(dp.SelfComposedDpEvent(*x) for x in mechanisms), event])
+            if mechanisms
+            else event
+        )
 
 
 def _mechanisms(event: Any, count: int) -> Iterator[tuple[Any, int]]:

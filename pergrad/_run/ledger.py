@@ -74,6 +74,7 @@ def settle(
         )
     earlier = Earlier.of([event for x in after for event in _events_of(x)])
     accounting.check(earlier)
+    # Until it is found, 1 stands in for the missing setting.
     steps = 1 if (finds_steps := steps is None) else count(steps, "steps")
     given = Settings(
         records, batch_size, steps, delta, 1.0 if multiplier is None else float(multiplier), None, earlier

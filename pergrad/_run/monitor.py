@@ -98,9 +98,11 @@ class Monitor:
     def add_step(self, of_parts: Sequence[jax.Array], key: np.ndarray) -> None:
         """For a step that has been counted. Each has noise of its own, whenever the metrics are read."""
         self._draws = self._draws + randomness.normal(key, len(self._draws))
+        if self._steps % _STEPS_IN_A_SUM == 0:
+            self._sums.append(reduce(jnp.add, of_parts))
+        else:
+            self._sums[-1] = reduce(jnp.add, of_parts, self._sums[-1])
         self._steps += 1
-        so_far = [] if (self._steps - 1) % _STEPS_IN_A_SUM == 0 else self._sums[-1:]
-        self._sums[len(self._sums) - len(so_far) :] = [reduce(jnp.add, [*so_far, *of_parts])]
 
     def read(self, noise_multiplier: float, batch_size: float) -> dict[str, Metric]:
         if not self._steps:

@@ -51,7 +51,7 @@ class Reader:
     def __init__(self, records: Records, sharding: Any) -> None:
         self._records, self._sharding = records, sharding
         self._lanes: dict[Hashable, _Lane] = {}
-        self._read_at_once = 1
+        self._read_at_once = 1  # The size of a part, once a record has shown a shape.
 
     def parts(
         self, sample: np.ndarray, key: np.ndarray, words: int, size_of: Callable[[Hashable, int], int]
@@ -60,6 +60,7 @@ class Reader:
 
         Each record gets `words` secrets, which follow its place. `size_of` takes a shape and such a record.
         """
+        self._records.forget()  # A step that failed may have left a record that has since been mended.
         secrets = randomness.bits(key, 0, len(sample) * words).reshape(len(sample), words)
         for shape, places in self._sorted(sample, size_of):
             yield shape, places, self._lanes[shape].part(sample[places], secrets[places])

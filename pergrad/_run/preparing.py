@@ -29,7 +29,11 @@ class Preparations:
         programs, shards = self._programs, parts.row_shards(self._programs.sharding)
         with processes.comparing(not self.sizes) as facts:
             record = self._records.peek(number)
-            adder = programs.adder(given, rule, record, shards)
+            try:
+                adder = programs.adder(given, rule, record, shards)
+            except Exception as error:
+                error.add_note(f"PrivateRun: the loss was given record {number}, {records.types_of(record)}.")
+                raise
             facts["loss"] = [x.primitive.name for x in adder.program.walk()]
         review.warn_of_public_rows(
             adder.program, adder.leaves, len(self._records), given.shared.arrays, {number: record}

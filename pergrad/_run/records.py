@@ -32,6 +32,9 @@ class Records(Protocol):
     def shapes(self, numbers: Sequence[int]) -> list[Hashable]:
         """What is equal for records of one shape. They are held as by `peek`."""
 
+    def forget(self) -> None:
+        """Drop the records that are held."""
+
     @property
     def may_vary(self) -> bool:
         """Whether the records may have several shapes. That follows from the kind of data alone."""
@@ -125,6 +128,11 @@ class _Columns:
     def shapes(self, numbers: Sequence[int]) -> list[Hashable]:
         return list(zip(*(x.shapes(numbers) for x in self._columns if isinstance(x, _Source)), strict=True))
 
+    def forget(self) -> None:
+        for column in self._columns:
+            if isinstance(column, _Source):
+                column.forget()
+
     @property
     def may_vary(self) -> bool:
         return any(isinstance(x, _Source) and x.may_vary for x in self._columns)
@@ -204,13 +212,22 @@ class _Source:
         missing = [n for n in dict.fromkeys(numbers) if n not in self._held]
         if self._reads_batches and missing:
             batch = _asking(self._source.__getitems__, missing)
-            # Some data sets give a collated batch, and no list of records. The first call asks for one.
-            self._reads_batches = isinstance(batch, list | np.ndarray) and len(batch) == len(missing)
+            self._reads_batches = self._are_records(batch, missing)
             if self._reads_batches:
                 self._held.update({n: self._record(n, x) for n, x in zip(missing, batch, strict=True)})
                 return
         for number in missing:
             self._held[number] = self._record(number, _asking(self._item, number))
+
+    def _are_records(self, batch: Any, numbers: list[int]) -> bool:
+        """Some sources give a list of stacked columns. Its length does not follow that of `numbers`."""
+        if not isinstance(batch, list | np.ndarray) or len(batch) != len(numbers):
+            return False
+        is_stacked = all(np.shape(x)[:1] == (len(numbers),) for x in jax.tree.leaves(batch[0]))
+        return not is_stacked or len(self._source.__getitems__([*numbers, numbers[0]])) > len(numbers)
+
+    def forget(self) -> None:
+        self._held.clear()
 
     def _item(self, number: int) -> Any:
         return self._source[[number]].toarray()[0] if self._is_sparse else self._source[number]

@@ -143,7 +143,7 @@ class PrivateRun:
         with self._alone(), jax.transfer_guard_host_to_device("allow"):
             programs, settings, monitor = self._programs, self._settings, self._monitor
             if self._count.own == 0:  # What the loss reads may have changed since the run was built.
-                programs.shared = sharing.of(self._loss_fn)
+                programs.of_loss = sharing.of(self._loss_fn)
             given = self._check_next_step(params, shared, kwargs).placed(programs.everywhere)
             step_keys = self._next_keys()
             reading = programs.read_rule(self._rule, given.trained, settings.noise_multiplier)
@@ -155,7 +155,7 @@ class PrivateRun:
             numbers = reading.sensitivity, multiplier, settings.batch_size
             mean = programs.noisy_mean(given, total.leaves, numbers, step_keys.noise)
             if self._count.own == 0:
-                programs.shared.was_traced()
+                programs.of_loss.was_traced()
             self._count.own += 1
             self._rule_is_new = False
             if monitor:

@@ -97,9 +97,9 @@ class Given:
 
 @dataclass(eq=False)
 class Programs:
-    """What one run compiles, or finds in `shared`. `sharding` is that of a part, or None."""
+    """What one run compiles, or finds in `of_loss`. `sharding` is that of a part, or None."""
 
-    shared: sharing.OfLoss
+    of_loss: sharing.OfLoss
     options: dict[str, Any]
     with_stats: bool
     sharding: Any
@@ -138,7 +138,7 @@ class Programs:
             given.kind,
             records.types_of(record),
         )
-        adder: Adder = self.shared.compiled(key, make)
+        adder: Adder = self.of_loss.compiled(key, make)
         return adder
 
     def _plan(self, given: Given, rescale: Rule, record: tuple[Any, ...], rows: int) -> Plan:
@@ -186,10 +186,10 @@ class Programs:
                 )
             return adder.bodies[types]
 
-        start = self.shared.compiled(("zeros", types), lambda: jax.jit(zeros, out_shardings=shardings))()
-        shared = given, *copied((reading, ranges), self.everywhere)
+        start = self.of_loss.compiled(("zeros", types), lambda: jax.jit(zeros, out_shardings=shardings))()
+        constant = given, *copied((reading, ranges), self.everywhere)
         leaves, results = overlap.scan(
-            start, shared, ((body(x), part, is_last) for x, part, is_last in parts)
+            start, constant, ((body(x), part, is_last) for x, part, is_last in parts)
         )
         return Total(leaves, *zip(*results, strict=True))
 
@@ -199,7 +199,7 @@ class Programs:
         """`numbers` are those of a `Release`."""
         dtypes = [sum_dtype(x.dtype, self.options.get("dtype")) for x in given.trained.leaves]
         types = tuple((x.shape, x.dtype, x.sharding, x.committed) for x in total)
-        noisy_mean = self.shared.compiled(
+        noisy_mean = self.of_loss.compiled(
             ("release", types, *dtypes), lambda: release.compiled(total, dtypes)
         )
         on_the_host = np.array(numbers, jax.dtypes.canonicalize_dtype(float)), key
@@ -224,7 +224,7 @@ class Programs:
         def loss(params: Any, record: Any, secrets: Any, key_data: list[jax.Array], arrays: list[Any]) -> Any:
             keys = [_own_key(data, kind, secrets) for data, kind in zip(key_data, kinds, strict=True)]
             args, kwargs = given.shared.template.fill(arrays, keys)
-            return self.shared.loss()(params, *record, *args, **kwargs)
+            return self.of_loss.loss()(params, *record, *args, **kwargs)
 
         params, wrt = for_jit.join_model(given.model)
         key_data = list(map(jax.random.key_data, given.shared.keys))

@@ -56,6 +56,8 @@ def test_an_event_that_only_the_rdp_accountant_takes():
 
 def test_a_stage_without_noise_leaves_no_guarantee():
     assert make_run(noise_multiplier=3.0, after=make_run()).epsilon() == np.inf
+    assert make_run(noise_multiplier=3.0, after=dp.LaplaceDpEvent(0)).epsilon() == np.inf
+    assert make_run(epsilon=1.0, after=steps_of(0.5, 0, 0)).epsilon() == 0
 
 
 def test_an_extension_with_the_same_key_has_other_noise():
@@ -97,6 +99,7 @@ def test_a_stored_state_of_version_2_opens():
         (dict(steps=None, epsilon=0.1, noise_multiplier=0.5), "one step .* spends more"),
         (dict(steps=None, epsilon=1.0, noise_multiplier=0), "one step .* spends more"),
         (dict(epsilon=1.0, after=dp.GaussianDpEvent(1.0)), "nothing is left"),
+        (dict(after=dp.GaussianDpEvent(np.nan)), "finite noise_multiplier"),
         (dict(after=0.5), "after holds a float"),
         (dict(after={"steps": 3}), "no format version"),
         (dict(after=dp.UnsupportedDpEvent()), "neither the PLD nor the RDP"),

@@ -65,6 +65,26 @@ class Collated(Source):
         return [np.int32(numbers), np.int32(numbers)]
 
 
+def test_one_stacked_column_is_not_taken_for_one_record():
+    class OneColumn(Source):
+        def __getitems__(self, numbers):
+            return [np.int32(numbers)[:, None]]
+
+    source = OneColumn(40, lambda i: np.int32([i]))
+    np.testing.assert_array_equal(
+        counts(make_run(lambda w, ids: w[ids].sum() / ids.ndim * 2, source)), counts(make_run())
+    )
+
+
+def test_a_record_that_the_loss_refuses_is_named_and_can_be_mended():
+    texts = [np.ones(2, "f")] * 3 + [np.ones(3, "f")]
+    run = make_run(lambda w, x: (x @ w).sum(), texts, batch_size=4)
+    with pytest.raises(TypeError, match=r"record 3, float32\[3\]"):
+        run.grad(jnp.ones(2))
+    texts[3] = texts[0]
+    np.testing.assert_allclose(run.grad(jnp.ones(2)), 0.5**0.5, rtol=1e-6)
+
+
 class Transformed(Batched):
     def __getitem__(self, i):
         return np.int32(i), np.int32(0)

@@ -1,13 +1,18 @@
 """The monitor, a rule that changes, and runs that share a compiled step."""
 
 import gc
+import os
 import weakref
 from contextlib import contextmanager
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+from flax import nnx
+from jax.nn import relu
 
 import pergrad
 from tests.run.common import counting_loss, counts, make_run
@@ -155,13 +160,17 @@ def test_a_later_run_sees_what_the_loss_closes_over_now(kind):
 SETTINGS = {"scale": 1.0}
 
 
-@pytest.mark.parametrize("place", ["global", "attribute", "array"])
+@pytest.mark.parametrize("place", ["global", "attribute", "array", "module", "set", "environment"])
 def test_a_later_run_sees_a_change_in_place(place, monkeypatch):
     class Model:
-        scale, mask = 1.0, np.ones(1, "f")
+        scale, mask, frozen, flags = 1.0, np.ones(1, "f"), nnx.Param(jnp.ones(())), {"on"}
+
+        @property
+        def setting(self):
+            return SETTINGS["scale"] * float(os.environ.get("SCALE", 1)) / len(self.flags)
 
         def __call__(self, w, ids):
-            return (w[ids] * self.scale * self.mask * SETTINGS["scale"]).sum()
+            return (w[ids] * self.scale * self.mask * self.setting * self.frozen[...]).sum()
 
     model = Model()
     later = make_run(model)
@@ -170,8 +179,24 @@ def test_a_later_run_sees_a_change_in_place(place, monkeypatch):
         "global": lambda: monkeypatch.setitem(SETTINGS, "scale", 0.5),
         "attribute": lambda: setattr(model, "scale", 0.5),
         "array": lambda: model.mask.fill(0.5),
+        "module": lambda: model.frozen.__setitem__(..., 0.5),
+        "set": lambda: model.flags.add("half"),
+        "environment": lambda: monkeypatch.setenv("SCALE", "0.5"),
     }[place]()
     assert counts(later).max() == 0.5
+
+
+def test_a_sweep_over_a_flax_model_traces_once():
+    def loss(params, x):
+        traces.append(x.shape)
+        return optax.l2_loss(relu(model.apply(params, x))).mean()
+
+    model, traces, x = nn.Sequential([nn.Dense(3), nn.gelu]), [], np.ones((40, 2), "f")
+    params = model.init(jax.random.key(0), x)
+    make_run(loss, x).grad(params)
+    count = len(traces)
+    make_run(loss, x, pergrad.clip(2.0)).grad(params)
+    assert len(traces) == count
 
 
 def test_what_a_loss_closes_over_is_freed_with_it():

@@ -25,7 +25,7 @@ class BlockGrads(NamedTuple):
 
     Attributes:
       terms: the gradients are their sum.
-      norm: their norms.
+      norm: their norms. A sum takes one that is not finite as the sign that the factors may hold a NaN.
       rounded_norm: the most that a sum makes of those norms by rounding `c ⊙ Z̄`. None if it does not round.
       factor_norms: for an outer product, `‖h‖` and `‖z̄‖`.
       doubted: for a Gram sum, the examples in which it cannot be trusted, and which are formed instead.

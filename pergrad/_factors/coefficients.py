@@ -19,6 +19,7 @@ class Coefficients(NamedTuple):
       keep: `[m]`, the examples to read.
       finite: no factor holds a NaN, so nothing has to be masked.
       factor_norms: None, or for an outer product the norms of its factors, to balance them by.
+      only_error: a scaled factor is replaced by the error of rounding it.
     """
 
     arithmetic: Arithmetic
@@ -26,6 +27,7 @@ class Coefficients(NamedTuple):
     keep: jax.Array
     finite: bool = False
     factor_norms: tuple[jax.Array, jax.Array] | None = None
+    only_error: bool = False
 
     @staticmethod
     def of(arithmetic: Arithmetic, values: jax.Array, norm: jax.Array) -> "Coefficients":
@@ -41,7 +43,8 @@ class Coefficients(NamedTuple):
 
     def scale(self, x: jax.Array) -> jax.Array:
         """`c ⊙ x` in float32 or wider, for a term that rounds nothing afterwards."""
-        return self._times(x, self.values)
+        scaled = self._times(x, self.values)
+        return jnp.zeros_like(scaled) if self.only_error else scaled
 
     def scale_product(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Operands for the hardware whose product is `c · x · y`. The smaller takes the coefficient."""
@@ -54,7 +57,7 @@ class Coefficients(NamedTuple):
         else:
             power_of_two = self._balance(*self.factor_norms)
             x, y = rounded(self._times(x, power_of_two)), self._times(y, self.values / power_of_two)
-        return x, rounded(y)
+        return x, rounded(widen(rounded(y)) - y if self.only_error else y)
 
     def for_each_position(self, positions: int) -> "Coefficients":
         """For factors whose example axis is merged with their positions."""

@@ -61,10 +61,10 @@ def _with_norms(grads: BlockGrads, formed: jax.Array, doubted: jax.Array) -> Blo
 
 @jax.jit
 def _with_derivative_of(squared: jax.Array, norm: jax.Array) -> jax.Array:
-    """The loop has no derivative, so the Gram sum lends its own: `d‖g‖ = d‖g‖² / 2‖g‖`."""
+    """The loop has no derivative, so the Gram sum lends its own, of every order."""
     usable = jnp.isfinite(squared) & (norm > 0)
-    squared = jnp.where(usable, squared, 0)
-    return norm + (squared - lax.stop_gradient(squared)) / (2 * jnp.where(usable, norm, 1))
+    squared, divisor = jnp.where(usable, squared, 0), jnp.where(usable, norm, 1)
+    return norm * jnp.sqrt(1 + (squared - lax.stop_gradient(squared)) / divisor / divisor)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -106,7 +106,7 @@ def by_example(flags: Sequence[jax.Array], axis: int = 0) -> jax.Array:
 
 
 def for_each(flagged: jax.Array, step: Callable[[jax.Array, State], State], state: State) -> State:
-    """`state = step(j, state)` for each j with `flagged[j]`, where j has the shape `[1]`."""
+    """`state = step(j, state)` for each j with `flagged[j]`, where j is `[1]`. It has no transpose."""
     m = len(flagged)
 
     def next_after(done: jax.Array | int) -> jax.Array:

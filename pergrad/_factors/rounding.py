@@ -1,8 +1,8 @@
-"""Check the margin that a Gram sum was given for the rounding of `c ⊙ Z̄`.
+"""Check what the rounding of `c ⊙ Z̄` does to a gradient whose norm is a Gram sum.
 
-The margin is an estimate. Rounding errors can add up over the positions where the cotangents themselves do
-not, as when those take only two values. So once c is known, the rounded factors are measured again. An
-example that has left its margin is doubted, and its gradient is formed before it is scaled.
+Its margin is an estimate. Rounding errors can add up over the positions where the cotangents themselves do
+not, as when those take only two values. So once c is known, the rounded factors are measured again, and so is
+their error. An example that has left its margin or its direction is doubted, and formed before it is scaled.
 """
 
 from functools import partial
@@ -12,8 +12,12 @@ import jax.numpy as jnp
 
 from pergrad._factors.block import BlockGrads, over_layers
 from pergrad._factors.coefficients import Coefficients
+from pergrad._factors.gram import GramSum
 from pergrad._factors.measure import MARGIN, gram_sum
 from pergrad._factors.methods import Block
+
+_MOST_ERROR = 0.02
+"""A share of the gradient's norm. Independent errors reach it only where the Gram sum is nearly doubted."""
 
 
 @partial(jax.jit, static_argnums=0)
@@ -34,10 +38,16 @@ def doubted(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
 
 def _is_within_margin(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
     coefficients = Coefficients(block.arithmetic, c, c != 0, finite=True)
+    total = _gram_sum_as_rounded(block, grads, coefficients)
+    squared, slack = total.value.astype(c.dtype), (total.relative_error * total.magnitude).astype(c.dtype)
+    limit = (c * grads.norm_to_clip.astype(c.dtype)) ** 2
+    keeps_length = (squared + slack <= limit) & (squared - slack >= (1 - 2 * MARGIN) ** 2 * limit)
+    error = _gram_sum_as_rounded(block, grads, coefficients._replace(only_error=True))
+    return keeps_length & (error.value.astype(c.dtype) <= _MOST_ERROR**2 * limit)
+
+
+def _gram_sum_as_rounded(block: Block, grads: BlockGrads, coefficients: Coefficients) -> GramSum:
     rounded = [term.rounded(coefficients) for term in grads.terms]
     if block.arithmetic.half == jnp.float16:  # Its scaled factors are held in float32, for their range.
         block = block._replace(arithmetic=block.arithmetic._replace(half=None))
-    total = gram_sum(block, rounded)
-    squared, error = total.value.astype(c.dtype), (total.relative_error * total.magnitude).astype(c.dtype)
-    limit = (c * grads.norm_to_clip.astype(c.dtype)) ** 2
-    return (squared + error <= limit) & (squared - error >= (1 - 2 * MARGIN) ** 2 * limit)
+    return gram_sum(block, rounded)

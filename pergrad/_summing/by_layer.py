@@ -66,6 +66,7 @@ def _split(group: Group, plan: Plan) -> list[EarlyGroup]:
     bound = jnp.asarray(group.bound)
     if not bound.ndim:
         has_loops = any(block.loops for block in blocks.values())
+        # One bound over the steps of a loop needs all their norms, so that group waits for the end.
         return [] if has_loops or not blocks else [EarlyGroup(list(blocks), bound)]
     places, bounds = defaultdict(list), {}
     for index, block in blocks.items():
@@ -144,9 +145,10 @@ def _exit(
         }
         return list(map(jnp.add, sums, own.sums)), norms
 
+    # A doubted example needs its norm even at weight 0. One that rounding spoiled shows only as left out.
     flagged = repair.by_example([*doubts.values(), *(x != 0 for x in straight.left_out.early)])
     start = straight.sums, {index: straight.norms[index].norm for index in doubts}
-    sums, formed = open_loops.for_each(flagged, add_example, start)
+    sums, formed = open_loops.differentiable_for_each(flagged, add_example, start)
     return sums, straight.norms | {i: straight.norms[i].with_formed_norms(x) for i, x in formed.items()}
 
 
@@ -174,18 +176,30 @@ def _one_pass(
 
     measured = {index: x.grads for index, x in results.items()}
     late = [i for i in range(len(leaves)) if i not in sums]
-    doubts = [x.doubted for (i, _), x in measured.items() if i in late and x.doubted is not None]
-    is_doubted = repair.by_example([jnp.zeros_like(weights.late, bool), *doubts])
-    if late:
-        grads = run.leaf_grads(pass_, measured, loss)
-        each = leaf_coefficients(rule, pass_.params, grads, jnp.where(is_doubted, 0, weights.late))
-        held = [replace(grads[i], blocks=tuple(map(_doubted_as_bad, grads[i].blocks))) for i in late]
-        sums.update(zip(late, totals(held, [each[i] for i in late]), strict=True))
-    left_out = _Weights(
-        [results[x.blocks[0]].left_out for x in groups], jnp.where(is_doubted, weights.late, 0)
-    )
+    late_sums, late_left_out = _sum_the_rest(rule, pass_, measured, loss, late, weights.late)
+    sums.update(zip(late, late_sums, strict=True))
+    left_out = _Weights([results[x.blocks[0]].left_out for x in groups], late_left_out)
     norms = {index: x._replace(terms=()) for index, x in measured.items()}
     return _Result(loss, aux, norms, [sums[i] for i in range(len(leaves))], left_out)
+
+
+def _sum_the_rest(
+    rule: Rule | None,
+    pass_: Pass,
+    measured: dict[Index, BlockGrads],
+    loss: jax.Array,
+    late: Sequence[int],
+    weights: jax.Array,
+) -> tuple[list[jax.Array], jax.Array]:
+    """The sums of the leaves that are in no early group, and the example weights that those left out."""
+    if not late:
+        return [], jnp.zeros_like(weights)
+    doubts = [x.doubted for (i, _), x in measured.items() if i in late and x.doubted is not None]
+    is_doubted = repair.by_example([jnp.zeros_like(weights, bool), *doubts])
+    grads = run.leaf_grads(pass_, measured, loss)
+    each = leaf_coefficients(rule, pass_.params, grads, jnp.where(is_doubted, 0, weights))
+    held = [replace(grads[i], blocks=tuple(map(_doubted_as_bad, grads[i].blocks))) for i in late]
+    return totals(held, [each[i] for i in late]), jnp.where(is_doubted, weights, 0)
 
 
 class _Reduced(NamedTuple):

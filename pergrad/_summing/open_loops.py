@@ -48,7 +48,7 @@ def without_bad_examples(
     return _differentiated_as(last_attempt, lambda *x: until_none_is_bad(*x)[1], constants, example_weights)
 
 
-def for_each(flagged: jax.Array, step: Callable[[jax.Array, Any], Any], state: Any) -> Any:
+def differentiable_for_each(flagged: jax.Array, step: Callable[[jax.Array, Any], Any], state: Any) -> Any:
     """`repair.for_each`, with the derivative of a loop over all the examples."""
     first = sharding.vary(jnp.zeros(1, jnp.int32), sharding.varying_axes(flagged))
     run, constants, _ = _opened(step, first, state)

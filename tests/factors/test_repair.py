@@ -74,6 +74,22 @@ def test_a_repaired_norm_has_a_derivative():
     reference.assert_close(derivative, np.stack([-expected, expected], 1), 1e-4)
 
 
+@pytest.mark.parametrize("gap", [0.1, 0.01])
+def test_a_repaired_norm_has_a_second_derivative(gap):
+    x, _ = pairs([1.0])
+
+    def squared(t):
+        """It is `t²` times the value at 1."""
+        return (
+            pergrad.grad_norms(SCORES["one site"])(W, x.at[:, 1].set(x[:, 0] + t * (x[:, 1] - x[:, 0]))).norm[
+                0
+            ]
+            ** 2
+        )
+
+    np.testing.assert_allclose(jax.grad(jax.grad(squared))(gap), 2 * squared(1.0), 1e-3)
+
+
 def test_a_long_gram_is_summed_in_bands(monkeypatch):
     def loss(table, tokens):
         return jnp.sin(table[tokens] @ table.T).sum()

@@ -213,6 +213,31 @@ def test_rounding_errors_that_add_up_over_the_positions(arithmetic, layer, other
     assert min(sizes) >= 0.98 and max(sizes) <= 1.002
 
 
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("rule", [pergrad.clip, lambda bound: pergrad.clip_per_layer([bound, 1.0])])
+def test_rounding_errors_that_add_up_and_turn_the_gradient(platform, rule):
+    """The cotangents sum to zero, so the rows' common part cancels. It does not in their rounding errors."""
+    positions, width, random = 128, 512, np.random.default_rng(0)
+    h = jnp.bfloat16(random.normal(size=width) + 0.3 * random.normal(size=(1, positions, width)))
+    z = random.permuted(
+        np.repeat(np.float32([3, -1, -1, -1]), positions * width // 4).reshape(h.shape), axis=1
+    )
+
+    def loss(p, h, z):
+        return ((h @ p[0]).astype(jnp.float32) * z).sum() + p[1] * 0
+
+    def clipped(params, h, z, bound):
+        return pergrad.grad(loss, rule(bound), dtype=jnp.float32)(params, h, z)[0][0]
+
+    params, exact = [jnp.zeros((width, width), jnp.bfloat16), jnp.zeros(())], np.float64(h[0]).T @ z[0]
+    with hardware.tracing_for(platform):
+        assert "gram" in reference.methods(loss, params, h, z).values()
+    step = hardware.emulated(platform, clipped, params, h, z, np.float32(1))
+    for bound in np.linspace(1, 2, 14, dtype=np.float32):
+        error = step(params, h, z, bound) / bound - exact / np.linalg.norm(exact)
+        assert np.linalg.norm(error) < 0.03
+
+
 @pytest.mark.parametrize("change", [jnp.nan_to_num, abs, lambda x: x.clip(-9, 9), jax.nn.relu, jnp.round])
 def test_a_map_over_the_factors_never_breaks_the_bound(change):
     w, x = weight(0, 16, 16), (100 * normal(1, 1, 2, 16)).at[0, 0, 0].set(np.nan)

@@ -93,7 +93,7 @@ class Reader:
             raise ValueError(
                 f"PrivateRun: record {number} is {types_of(self._records.peek(number))}, and the records "
                 f"have more than {_MOST_SHAPES} shapes, each of which compiles anew. Pad each to the next "
-                "of a few lengths, and add a mask, as in n = next(n for n in (64, 128, 256) if n >= "
+                "of a few lengths, and add a mask, as in n = min(n for n in (64, 128, 256) if n >= "
                 "len(x)) and np.pad(x, (0, n - len(x))). No step was spent."
             )
         size = size_of(shape, number)

@@ -1,10 +1,8 @@
 """What a run does once for each kind of arguments and shape of record: trace, review, and choose a size."""
 
 from collections.abc import Hashable
-from typing import Any
 
-import jax
-
+from pergrad._core.trial import trial
 from pergrad._privacy.rules import Rule
 from pergrad._run import parts, processes, records, review, sizing
 from pergrad._run.ledger import Settings
@@ -17,7 +15,7 @@ class Preparations:
     def __init__(self, programs: Programs, data: records.Records, part_size: int | None) -> None:
         self._programs, self._records, self._part_size = programs, data, part_size
         self._adders: dict[Hashable, Adder] = {}
-        self._seen: list[Any] = []
+        self._only_types: str | None = None
         self.sizes: dict[Hashable, int] = {}
 
     def __call__(
@@ -43,11 +41,12 @@ class Preparations:
             self.sizes[shape] = self._part_size or processes.least(
                 sizing.best_size(adder.cost, samples, shards, settings.steps, adder.sizes)
             )
-            self._seen.append(jax.eval_shape(lambda x: x, record))
+            self._only_types = None if self._records.may_vary else records.types_of(record)
         adder.sizes.add(self.sizes[shape])
         self._adders[given.kind, shape] = adder
         return adder, self.sizes[shape]
 
     @property
     def record_types(self) -> str:
-        return records.types_of(*(self._seen or [self._records.peek(0)]))
+        """To publish. The shapes that steps have met would tell of their samples. The data may be closed."""
+        return self._only_types or trial(records.described, self._records) or "one item of the data"

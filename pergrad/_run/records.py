@@ -15,6 +15,7 @@ from pergrad._run import review
 
 _MOST_RECORDS, _MOST_BRANCHES = 2**50, 32
 _COMPARED_BYTES, _COMPARED_RECORDS = 2**26, 32
+_DESCRIBED_RECORDS = 8
 _FORMS = "Pass a tuple of arrays with one row for each record, or a source with len(source) and source[i]."
 
 
@@ -71,7 +72,17 @@ def spread(records: Records) -> tuple[Any, ...]:
     """Records from all over the data, to compare between processes. Small arrays are taken whole."""
     row_bytes = sum(x.nbytes for x in jax.tree.leaves(records.peek(0)))
     count = max(_COMPARED_BYTES // max(row_bytes, 8), 2) if records.is_in_memory else _COMPARED_RECORDS
-    return records.read(np.linspace(0, len(records) - 1, min(count, len(records))).round().astype(np.int64))
+    return records.read(_evenly_spaced(records, count))
+
+
+def described(records: Records) -> str:
+    """The shapes and types of a few records from all over the data."""
+    numbers = _evenly_spaced(records, _DESCRIBED_RECORDS if records.may_vary else 1)
+    return types_of(*map(records.peek, numbers.tolist()))
+
+
+def _evenly_spaced(records: Records, count: int) -> np.ndarray:
+    return np.linspace(0, len(records) - 1, min(count, len(records))).round().astype(np.int64)
 
 
 def types_of(*arguments: tuple[Any, ...]) -> str:

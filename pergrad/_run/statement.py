@@ -32,7 +32,8 @@ def text(settings: Settings, steps_taken: int, record: str, monitor: Monitor | N
         f"Accounting: dp-accounting {metadata.version('dp-accounting')}, by {accountant}.",
         "Not covered: the number of records and their shapes; any other use of them, such as "
         f"preprocessing, tuning, evaluation, per-example statistics, {runs}, or steps lost in a crash; the "
-        "time that steps took; and attacks on floating-point noise.",
+        "time that steps took, their samples' sizes and their exceptions; and attacks on floating-point "
+        "noise.",
     ]
     return "\n".join(
         textwrap.fill(x, 110, subsequent_indent="  ", break_on_hyphens=False) for x in paragraphs

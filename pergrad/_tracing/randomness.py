@@ -34,8 +34,9 @@ def check(
             "every step would get the same dropout mask. Give the loss a key, which pergrad splits for each "
             "example:\n"
             "    def loss_fn(model, x, y, key):\n"
-            f"        {_NNX_FIX}  # or default=key, or model(x, rngs=nnx.Rngs(key))\n"
-            "and pass a new jax.random.key at each step. To turn dropout off, call model.eval()."
+            f"        {_NNX_FIX}  # If it was built with nnx.Rngs(0), write default=key.\n"
+            "or call model(x, rngs=nnx.Rngs(key)). Outside a PrivateRun, pass a new jax.random.key at each "
+            "step. To turn dropout off, call model.eval()."
         )
     if any(example[column] in used for column in batch.module_keys):
         warn(

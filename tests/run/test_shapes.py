@@ -36,6 +36,26 @@ def test_each_sampled_record_counts_once_at_its_own_length(part_size, as_a_colum
     assert source.read == read and "int32[*]" in run.statement()
 
 
+def test_the_statement_does_not_tell_whether_a_rare_shape_was_sampled():
+    def unit(rare):
+        run = make_run(by_length, [np.full(1 + (i == rare), i, np.int32) for i in range(40)])
+        run.grad(W)
+        return run.statement()
+
+    was_sampled = counts(make_run()) > 0
+    unread = np.setdiff1d(np.arange(40), np.linspace(0, 39, 8).round())
+    sampled, other = unread[was_sampled[unread]][0], unread[~was_sampled[unread]][0]
+    assert unit(sampled) == unit(other)
+
+
+def test_a_statement_after_the_source_is_closed():
+    records = {i: repeated(i) for i in range(40)}
+    run = make_run(by_length, Source(40, records.__getitem__))
+    run.grad(W)
+    records.clear()
+    assert "which is one item of the data." in run.statement()
+
+
 def test_an_empty_sample():
     run = make_run(by_length, Source(40, repeated), batch_size=1e-6)
     assert not run.grad(W).any() and not run.grad(W).any()

@@ -59,12 +59,17 @@ def _with_norms(grads: BlockGrads, formed: jax.Array, doubted: jax.Array) -> Blo
     return grads._replace(doubted=jnp.moveaxis(doubted, -1, 0)).with_formed_norms(formed)
 
 
-@jax.jit
+@jax.custom_jvp
 def _with_derivative_of(squared: jax.Array, norm: jax.Array) -> jax.Array:
-    """The loop has no derivative, so the Gram sum lends its own, of every order."""
-    usable = jnp.isfinite(squared) & (norm > 0)
-    squared, divisor = jnp.where(usable, squared, 0), jnp.where(usable, norm, 1)
-    return norm * jnp.sqrt(1 + (squared - lax.stop_gradient(squared)) / divisor / divisor)
+    """The loop has no derivative, so the Gram sum lends its own: `d‖g‖ = d‖g‖² / 2‖g‖`."""
+    return norm
+
+
+@_with_derivative_of.defjvp
+def _derivative(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    norm = _with_derivative_of(*primals)
+    usable = jnp.isfinite(primals[0]) & (norm > 0)
+    return norm, jnp.where(usable, tangents[0], 0) / (2 * jnp.where(usable, norm, 1))
 
 
 @partial(jax.jit, static_argnums=0)

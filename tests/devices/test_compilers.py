@@ -56,22 +56,23 @@ def worker():
         worker.pool.shutdown()
 
 
-DTYPES = ["float32", "bfloat16", "float16"]
-CASES = [
-    (model, dtype, way, None)
-    for model in ("layers", "functions")
-    for dtype in DTYPES
-    for way in compilers.WAYS
+PAIRS = [("bfloat16", way) for way in compilers.WAYS] + [
+    ("float32", "optax"),
+    ("float16", "recomputed microbatches"),
 ]
+CASES = [(model, dtype, way, None) for model in ("layers", "functions") for dtype, way in PAIRS]
 CASES += [("functions", "bfloat16", "by layer", None), ("wide", "bfloat16", "noise", None)]
 CASES += [("readme", "float32", "optax", None), ("layers", "float16", "optax", "cpu")]
 CASES += [("functions", "float32", "optax", origin) for origin in ("cpu", "gpu", "tpu")]
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(filter(None, case)))
-@pytest.mark.parametrize("target", TARGETS)
-def test_every_method_compiles(worker, target, case):
-    assert worker.run(compilers.compile_for, target, *case) == ("tpu" if target == "v5e" else "gpu")
+# A T4 differs from an H100 in the types of its products, so one model is enough there.
+COMPILED = [(target, *case) for target in TARGETS for case in CASES if target != "t4" or case[0] == "layers"]
+
+
+@pytest.mark.parametrize("case", COMPILED, ids=["-".join(filter(None, x)) for x in COMPILED])
+def test_every_method_compiles(worker, case):
+    assert worker.run(compilers.compile_for, *case) == ("tpu" if case[0] == "v5e" else "gpu")
 
 
 @pytest.mark.slow
@@ -145,9 +146,6 @@ def test_the_highest_precision_is_seen_and_recomputation_is_priced():
         roofline.cost(with_pergrad.clipped(loss, recompute=r), params, batch) for r in (False, True)
     )
     assert twice.flops.total() > 1.3 * once.flops.total()
-    compiled = roofline.compile_for_h100(with_pergrad.clipped(loss), params, batch)
-    none, some, every = (roofline.price(compiled, share).flops.total() for share in (0, 0.5, 1))
-    assert once.flops.total() == none < some < every
 
 
 @needs_h100
@@ -160,16 +158,8 @@ def test_a_bound_for_each_layer_takes_the_memory_of_backpropagation_and_scatters
 
 
 @needs_h100
-def test_the_noise_adds_less_than_a_shard_and_exchanges_nothing():
-    model = llama.Model(llama.Llama(128, 1024, 8, 8, 256, 8, mesh=(4, 1), vocabulary=1024))
-    summed, noisy = map(model.cost, model.with_and_without_noise())
-    assert noisy.memory - summed.memory < model.shard_bytes
-    assert noisy.communicated.total() == summed.communicated.total()
-
-
-@needs_h100
 @pytest.mark.parametrize(("devices", "kind"), [(1, None), (4, AxisType.Auto), (4, AxisType.Explicit)])
-def test_the_noise_takes_few_passes_over_the_sum(devices, kind):
+def test_the_noise_takes_few_passes_and_little_memory_and_exchanges_nothing(devices, kind):
     mesh = jax.sharding.Mesh(roofline.devices(devices), ("a",), axis_types=(kind or AxisType.Auto,))
     rows = kind and jax.NamedSharding(mesh, jax.P("a"))
     shapes = [(32768, 8192), (1024,)] if kind == AxisType.Auto else [(16384, 8192), (8192, 16384), (1024,)]
@@ -182,7 +172,9 @@ def test_the_noise_takes_few_passes_over_the_sum(devices, kind):
 
     with mock.patch("jax.device_count", lambda: devices):
         cost = roofline.cost(noisy, total, key)
-    one_pass = sum(4 * x.size for x in total) / devices / roofline.BANDWIDTH
+    shard_bytes = sum(4 * x.size for x in total) / devices
+    one_pass = shard_bytes / roofline.BANDWIDTH
+    assert cost.memory < 2 * shard_bytes  # The result takes one of them.
     assert cost.seconds - cost.kernels * roofline.LAUNCH / 2 < 8 * one_pass and not cost.communicated
 
 

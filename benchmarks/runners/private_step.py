@@ -1,6 +1,7 @@
 """A whole private step with Adam, as a ratio to the same step without privacy."""
 
 import importlib.util
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from benchmarks.models import stock
 from benchmarks.with_pergrad import clipped
 
 MODELS = ["mlp", "recommender", "gpt", "cnn"]
+MONITOR = {"loss": (0, 10), "norm": (0, 10)}
 RULE, MULTIPLIER, ADAM = pergrad.clip(1.0), 1.0, optax.adam(1e-3)
 
 
@@ -113,18 +115,28 @@ def steering_rows() -> list[list[str]]:
         own = params["params"] | {"pos": params["params"]["pos"][: tokens.shape[1]]}
         return loss({"params": own}, (tokens, labels))
 
-    def steps(data: Any, **options: Any) -> Any:
-        options |= dict(batch_size=32, steps=10**6, delta=1e-5, noise_multiplier=MULTIPLIER, key=key)
-        run = pergrad.PrivateRun(of_any_length, data, RULE, **options)
-        for _ in range(4):  # They meet every length.
-            run.grad(params)
-        return lambda: jax.block_until_ready(run.grad(params))
-
-    key = pergrad.secret_key()  # One key gives all the runs the same samples.
+    steps = partial(_steps, of_any_length, params, key=pergrad.secret_key())
     runs = {"padded to the longest": steps(tuple(longest))}
-    runs["with a monitor"] = steps(tuple(longest), monitor={"loss": (0, 10), "norm": (0, 10)})
+    runs["with a monitor"] = steps(tuple(longest), monitor=MONITOR)
     runs["padded to four lengths"] = steps(texts)
     return [[name, f"{ratio:.2f}"] for name, ratio in interleave(runs, rounds=15)[1].items()]
+
+
+def monitor_row() -> list[str]:
+    loss, params, batch = stock.gpt()
+    data = (jax.tree.map(lambda x: np.tile(x, (100, 1)), batch),)
+    steps = partial(_steps, loss, params, data, key=pergrad.secret_key())
+    ratios = interleave({"plain": steps(), "monitor": steps(monitor=MONITOR)}, rounds=21)[1]
+    return ["`gpt` with a monitor, over itself without", f"{ratios['monitor']:.2f}"]
+
+
+def _steps(loss: Function, params: Any, data: Any, **options: Any) -> Any:
+    """One `key` among the options gives several runs the same samples."""
+    options |= dict(batch_size=32, steps=10**6, delta=1e-5, noise_multiplier=MULTIPLIER)
+    run = pergrad.PrivateRun(loss, data, RULE, **options)
+    for _ in range(4):  # They meet every length.
+        run.grad(params)
+    return lambda: jax.block_until_ready(run.grad(params))
 
 
 def calibration_row(records: int, batch_size: int, epsilon: float) -> list[str]:
@@ -149,7 +161,7 @@ def report() -> str:
     tables = [
         table(header, [row(name) for name in tqdm(MODELS, desc="private steps")]),
         table(["batch", "one jitted step", "`PrivateRun`"], [run_row(256, 8), run_row(2048, 1)]),
-        table(["a transformer's step", "time"], steering_rows()),
+        table(["a transformer's step", "time"], [*steering_rows(), monitor_row()]),
         table(["records", "batch", "ε", "calibration"], [calibration_row(*each) for each in settings]),
     ]
     return "\n\n".join(tables)

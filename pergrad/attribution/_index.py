@@ -41,8 +41,8 @@ def rows(gradients: Gradients, whitening: Any, size: int) -> jax.Array:
             width = _width(leaf.info.shape, size)
             if not leaf.is_empty:
                 folded = moments.folded_in(leaf, bases, weight, width)
-                padded = jnp.pad(folded, [(0, 0), (place, -(place + width) % size)])
-                parts.append(padded.reshape(len(norms), -1, size).sum(1))
+                padded = jnp.pad(folded, [(0, 0), (0, -width % size)])
+                parts.append(jnp.roll(padded.reshape(len(norms), -1, size).sum(1), place, 1))
             place = (place + width) % size
         return add_arrays(parts)
 

@@ -85,6 +85,7 @@ def fisher():
     return attribution.fit(loss_fn, PARAMS, [(X[:13],), (X[:0],), (np.asarray(X[13:]),)])
 
 
+@pytest.mark.slow
 def test_factored_queries_and_batches_of_any_size(fisher):
     queries, _ = pergrad.per_example_grads(loss_fn)(PARAMS, X[:2])
     assert_close(attribution.scores(loss_fn, PARAMS, [(X,)], queries, fisher), SCORES, 1e-3)

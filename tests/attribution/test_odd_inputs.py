@@ -24,6 +24,7 @@ def attention(p, x, y, dtype):
     return loss.astype(faint.dtype) + (faint if dtype != "float16" else 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-3), ("bfloat16", 0.05), ("float16", 0.01)])
 def test_rounding_error_adds_nothing_and_a_small_true_gradient_counts(dtype, tolerance):
     shapes = dict(query=(8, 8), key=(8, 8), value=(8, 8), key_bias=(8,), head=(8, 3), faint=(8,))

@@ -78,6 +78,7 @@ def loss_of(name):
     return lambda w, x: jnp.sin(PROGRAMS[name](w, x)).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_control_flow(name):
     check(loss_of(name), weight(0, 4, 32, 32), normal(1, 5, 2, 32), expect="gram")

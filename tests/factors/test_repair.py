@@ -158,6 +158,7 @@ def test_each_layer_takes_the_exit_for_its_own_examples(platform):
         reference.assert_close(summed[name].reshape(W.shape), reference.clipped(own[:4], 1e-3), 2e-3)
 
 
+@pytest.mark.slow
 def test_the_exit_of_a_bound_for_each_layer_has_a_derivative():
     x, _ = pairs([1e-2, 1.0])
 

@@ -19,6 +19,7 @@ def by_length(w, ids):
     return w[ids].mean() / ids.shape[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part_size", [None, 1, 2, 7])
 @pytest.mark.parametrize("as_a_column", [False, True])
 def test_each_sampled_record_counts_once_at_its_own_length(part_size, as_a_column):

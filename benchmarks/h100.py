@@ -90,7 +90,7 @@ def eight_devices(name: str, fsdp: bool) -> list[str]:
 def large_model(name: str) -> list[list[str]]:
     model = llama.Model(llama.ALL[name])
     costs = {way: model.cost(function) for way, function in model.ways().items()}
-    costs["a bound for each layer, and noise"] = model.cost(model.with_noise())
+    costs["a bound for each layer, and noise"] = model.cost(model.with_and_without_noise()[1])
     base, rows = costs["`jax.grad`"], []
     for way, cost in costs.items():
         ratios = f"{cost.seconds / base.seconds:.2f}", f"{cost.memory / base.memory:.2f}"

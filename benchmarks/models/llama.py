@@ -3,6 +3,7 @@
 They are shapes only, on H100s that are compiled for and never run. Parameters are float32.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -134,8 +135,8 @@ class Model:
             "`recompute`": summed(pergrad.clip(1.0), recompute=True),
         }
 
-    def with_noise(self) -> Callable[..., Any]:
-        """The noisy mean from a secret key, of the sum with a bound for each layer."""
+    def with_and_without_noise(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        """The sum with a bound for each layer, and its noisy mean from a secret key."""
         summed = self.ways()["a bound for each layer"]
 
         def noisy(p: Any, tokens: jax.Array) -> Any:
@@ -145,4 +146,9 @@ class Model:
             )
             return noise.update(summed(p, tokens), noise.init(p))[0]
 
-        return noisy
+        return summed, noisy
+
+    @property
+    def shard_bytes(self) -> int:
+        """One device's part of the gradient."""
+        return sum(4 * math.prod(x.sharding.shard_shape(x.shape)) for x in jax.tree.leaves(self.params))

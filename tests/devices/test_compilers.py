@@ -56,6 +56,14 @@ def worker():
         worker.pool.shutdown()
 
 
+@needs_h100
+def test_the_noise_adds_less_than_a_shard_and_exchanges_nothing():
+    model = llama.Model(llama.Llama(128, 1024, 8, 8, 256, 8, mesh=(4, 1), vocabulary=1024))
+    summed, noisy = map(model.cost, model.with_and_without_noise())
+    assert noisy.memory - summed.memory < model.shard_bytes
+    assert noisy.communicated.total() == summed.communicated.total()
+
+
 PAIRS = [("bfloat16", way) for way in compilers.WAYS] + [
     ("float32", "optax"),
     ("float16", "recomputed microbatches"),
@@ -159,7 +167,7 @@ def test_a_bound_for_each_layer_takes_the_memory_of_backpropagation_and_scatters
 
 @needs_h100
 @pytest.mark.parametrize(("devices", "kind"), [(1, None), (4, AxisType.Auto), (4, AxisType.Explicit)])
-def test_the_noise_takes_few_passes_and_little_memory_and_exchanges_nothing(devices, kind):
+def test_the_noise_takes_few_passes_over_the_sum(devices, kind):
     mesh = jax.sharding.Mesh(roofline.devices(devices), ("a",), axis_types=(kind or AxisType.Auto,))
     rows = kind and jax.NamedSharding(mesh, jax.P("a"))
     shapes = [(32768, 8192), (1024,)] if kind == AxisType.Auto else [(16384, 8192), (8192, 16384), (1024,)]
@@ -172,9 +180,7 @@ def test_the_noise_takes_few_passes_and_little_memory_and_exchanges_nothing(devi
 
     with mock.patch("jax.device_count", lambda: devices):
         cost = roofline.cost(noisy, total, key)
-    shard_bytes = sum(4 * x.size for x in total) / devices
-    one_pass = shard_bytes / roofline.BANDWIDTH
-    assert cost.memory < 2 * shard_bytes  # The result takes one of them.
+    one_pass = sum(4 * x.size for x in total) / devices / roofline.BANDWIDTH
     assert cost.seconds - cost.kernels * roofline.LAUNCH / 2 < 8 * one_pass and not cost.communicated
 
 

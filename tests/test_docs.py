@@ -14,11 +14,7 @@ import pergrad.jax_privacy
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_CODE = [  # The recipes download a model.
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "recipes.md"))
-    for page in PAGES
-    if "```python" in page.read_text("utf-8")
-]
+WITH_CODE = [pytest.param(page, id=page.name) for page in PAGES if "```python" in page.read_text("utf-8")]
 API = (ROOT / "docs" / "api.md").read_text("utf-8")
 REFERENCE = re.findall(r"^\| `([\w.]+)(\(.*?\))?` \| \S", API, re.MULTILINE)
 

@@ -21,6 +21,7 @@ import pergrad
 
 DEBIAN = Path("/usr/share/datasets/fashion-mnist")
 BOUND, RATE, MOMENTUM, DELTA = 0.1, 4.0, 0.9, 1e-5
+CLIPPED_SHARE = 0.3  # Over half of the examples are soon fitted, so the median norm falls towards 0.
 MONITOR, STEPS_IN_A_READING = {"loss": (0, 5), "accuracy": (0, 1)}, 4
 
 
@@ -59,7 +60,7 @@ def plot(history: list[dict[str, Any]], path: Path) -> None:
 
 def main() -> None:
     parser = digits.parser(__doc__, epochs=40, epsilon=3.0, batch=2048, bound=BOUND)
-    parser.add_argument("--adaptive", action="store_true", help="move the bound towards the median norm")
+    parser.add_argument("--adaptive", action="store_true", help="steer the clipped share of the examples")
     parser.add_argument("--data", type=Path, help=f"a folder of IDX files; default: {DEBIAN}")
     options = parser.parse_args()
     train, test = load(options.data)
@@ -106,7 +107,7 @@ def main() -> None:
             continue
         metrics = run.metrics()
         if options.adaptive:
-            bound *= math.exp(2 * (metrics["clipped"].mean - 0.5))
+            bound *= math.exp(2 * (metrics["clipped"].mean - CLIPPED_SHARE))
         history.append({"step": step, "bound": bound, **metrics})
         if step % per_epoch == 0:
             history[-1] |= {"ε": (epsilon := run.epsilon()), "test": digits.accuracy(model, params, test)}

@@ -57,7 +57,9 @@ class Coefficients(NamedTuple):
         else:
             power_of_two = self._balance(*self.factor_norms)
             x, y = rounded(self._times(x, power_of_two)), self._times(y, self.values / power_of_two)
-        return x, rounded(widen(rounded(y)) - y if self.only_error else y)
+        if self.only_error:
+            y = widen(rounded(y)) - y
+        return x, rounded(y)
 
     def for_each_position(self, positions: int) -> "Coefficients":
         """For factors whose example axis is merged with their positions."""

@@ -2,7 +2,7 @@
 
 Its margin is an estimate. Rounding errors can add up over the positions where the cotangents themselves do
 not, as when those take only two values. So once c is known, the rounded factors are measured again, and so is
-their error. An example that has left its margin or its direction is doubted, and formed before it is scaled.
+their error. An example is doubted if its length has left the margin, or if its error is large.
 """
 
 from functools import partial
@@ -31,12 +31,12 @@ def doubted(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
     # Rounding does not depend on the exponent of c. Without it, the squares stay in range.
     mantissa = abs(jnp.frexp(c)[0])
     batched = block.arithmetic.device.waits_at_branches
-    is_within = over_layers(lambda x: _is_within_margin(block, *x), c.ndim - 1, (grads, mantissa), batched)
+    is_sound = over_layers(lambda x: _rounds_well(block, *x), c.ndim - 1, (grads, mantissa), batched)
     is_summed = (grads.norm > 0) & (mantissa > 0)
-    return jnp.asarray(grads.doubted) | (is_summed & ~is_within)
+    return jnp.asarray(grads.doubted) | (is_summed & ~is_sound)
 
 
-def _is_within_margin(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
+def _rounds_well(block: Block, grads: BlockGrads, c: jax.Array) -> jax.Array:
     coefficients = Coefficients(block.arithmetic, c, c != 0, finite=True)
     total = _gram_sum_as_rounded(block, grads, coefficients)
     squared, slack = total.value.astype(c.dtype), (total.relative_error * total.magnitude).astype(c.dtype)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 
-from pergrad._core.trial import trial
 from pergrad._privacy.rules import Rule
 from pergrad._run import parts, processes, records, review, sizing
 from pergrad._run.ledger import Settings
@@ -10,12 +9,15 @@ from pergrad._run.step import Adder, Given, Programs
 
 
 class Preparations:
-    """`sizes` has the size of a part for each shape. It never changes, and depends on no record's values."""
+    """`sizes` has the size of a part for each shape. It never changes, and depends on no record's values.
+
+    `fixed_types` has a record's shapes and types, once one is read, if the kind of data allows no others.
+    """
 
     def __init__(self, programs: Programs, data: records.Records, part_size: int | None) -> None:
         self._programs, self._records, self._part_size = programs, data, part_size
         self._adders: dict[Hashable, Adder] = {}
-        self._only_types: str | None = None
+        self.fixed_types: str | None = None
         self.sizes: dict[Hashable, int] = {}
 
     def __call__(
@@ -41,12 +43,7 @@ class Preparations:
             self.sizes[shape] = self._part_size or processes.least(
                 sizing.best_size(adder.cost, samples, shards, settings.steps, adder.sizes)
             )
-            self._only_types = None if self._records.may_vary else records.types_of(record)
+            self.fixed_types = None if self._records.may_vary else records.types_of(record)
         adder.sizes.add(self.sizes[shape])
         self._adders[given.kind, shape] = adder
         return adder, self.sizes[shape]
-
-    @property
-    def record_types(self) -> str:
-        """To publish. The shapes that steps have met would tell of their samples. The data may be closed."""
-        return self._only_types or trial(records.described, self._records) or "one item of the data"

@@ -49,6 +49,12 @@ class Records(Protocol):
 
 
 def of(data: Any) -> Records:
+    records = _unreviewed(data)
+    records.review()
+    return records
+
+
+def _unreviewed(data: Any) -> Records:
     is_tree = isinstance(data, Mapping | tuple) or not jax.tree_util.all_leaves([data])
     records: Records
     if isinstance(data, list) or (not is_tree and _is_source(data)):
@@ -64,7 +70,6 @@ def of(data: Any) -> Records:
         raise ValueError(
             f"PrivateRun: data has {len(records)} records. Pass each record once, with no repeat()."
         )
-    records.review()
     return records
 
 
@@ -75,8 +80,9 @@ def spread(records: Records) -> tuple[Any, ...]:
     return records.read(_evenly_spaced(records, count))
 
 
-def described(records: Records) -> str:
-    """The shapes and types of a few records from all over the data."""
+def described(data: Any) -> str:
+    """The shapes and types of a few fixed records, by a new reader that knows nothing of any sample."""
+    records = _unreviewed(data)
     numbers = _evenly_spaced(records, _DESCRIBED_RECORDS if records.may_vary else 1)
     return types_of(*map(records.peek, numbers.tolist()))
 

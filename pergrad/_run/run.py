@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from pergrad._core import compat
+from pergrad._core.trial import trial
 from pergrad._inputs import sharing
 from pergrad._inputs.arrays import is_key
 from pergrad._privacy import keys
@@ -94,6 +95,7 @@ class PrivateRun:
         words = None if key is None else _words_of(key)
         has_aux = options.get("has_aux", False)
         self._monitor = None if monitor is None else Monitor(monitor, monitor_share, has_aux)
+        self._data = data
         self._records, self._part_size = records.of(data), parts.checked_size(part_size, sharding)
         earlier = [] if after is None else after if isinstance(after, list | tuple) else [after]
         earlier = [x.get_state() if isinstance(x, PrivateRun) else x for x in earlier]
@@ -194,7 +196,9 @@ class PrivateRun:
 
     def statement(self) -> str:
         """A text to publish with the model: ε so far, the numbers that give it, and what it leaves out."""
-        return statement.text(self._settings, self.steps_taken, self._prepare.record_types, self._monitor)
+        # The shapes that steps have met would tell of their samples. A closed source still gets a statement.
+        record = self._prepare.fixed_types or trial(records.described, self._data) or "one item of the data"
+        return statement.text(self._settings, self.steps_taken, record, self._monitor)
 
     def get_state(self) -> dict[str, Any]:
         """Plain JSON data for a checkpoint: the steps taken, the settings and `after`. It holds no secret."""

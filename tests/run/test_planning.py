@@ -99,7 +99,7 @@ def test_a_stored_state_of_version_2_opens():
         (dict(steps=None, epsilon=0.1, noise_multiplier=0.5), "one step .* spends more"),
         (dict(steps=None, epsilon=1.0, noise_multiplier=0), "one step .* spends more"),
         (dict(epsilon=1.0, after=dp.GaussianDpEvent(1.0)), "nothing is left"),
-        (dict(after=dp.GaussianDpEvent(np.nan)), "finite noise_multiplier"),
+        (dict(after=dp.GaussianDpEvent(np.inf)), "finite noise_multiplier"),
         (dict(after=0.5), "after holds a float"),
         (dict(after={"steps": 3}), "no format version"),
         (dict(after=dp.UnsupportedDpEvent()), "neither the PLD nor the RDP"),

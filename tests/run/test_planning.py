@@ -91,6 +91,13 @@ def test_a_stored_state_of_version_2_opens():
     np.testing.assert_allclose(run.grad(W)[:3], [0.04778473, 0.2905881, 0.3283872], rtol=1e-5)
 
 
+def a_negative_count():
+    """Only versions of dp-accounting before 0.7 let one be built."""
+    event = dp.SelfComposedDpEvent(dp.GaussianDpEvent(1.0), 1)
+    object.__setattr__(event, "count", -3)
+    return event
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -103,7 +110,7 @@ def test_a_stored_state_of_version_2_opens():
         (dict(after=0.5), "after holds a float"),
         (dict(after={"steps": 3}), "no format version"),
         (dict(after=dp.UnsupportedDpEvent()), "neither the PLD nor the RDP"),
-        (dict(after=dp.SelfComposedDpEvent(dp.GaussianDpEvent(1.0), -3)), "negative"),
+        (dict(after=a_negative_count()), "negative"),
     ],
 )
 def test_bad_settings(settings, message):

@@ -143,16 +143,19 @@ class _Columns:
         return self._rows(np.array([number]), lambda source: source.peek(number))
 
     def shapes(self, numbers: Sequence[int]) -> list[Hashable]:
-        return list(zip(*(x.shapes(numbers) for x in self._columns if isinstance(x, _Source)), strict=True))
+        return list(zip(*(x.shapes(numbers) for x in self._sources), strict=True))
 
     def forget(self) -> None:
-        for column in self._columns:
-            if isinstance(column, _Source):
-                column.forget()
+        for source in self._sources:
+            source.forget()
+
+    @property
+    def _sources(self) -> list["_Source"]:
+        return [x for x in self._columns if isinstance(x, _Source)]
 
     @property
     def may_vary(self) -> bool:
-        return any(isinstance(x, _Source) and x.may_vary for x in self._columns)
+        return any(x.may_vary for x in self._sources)
 
     @property
     def is_in_memory(self) -> bool:
@@ -162,9 +165,8 @@ class _Columns:
         shapes = [jax.ShapeDtypeStruct(getattr(x, "shape", (len(x),)), int) for x in self._columns]
         arguments = jax.tree.unflatten(self._tree, shapes)
         review.warn_of_rows_as_columns(arguments if self._is_tuple else arguments[0], len(self))
-        for column in self._columns:
-            if isinstance(column, _Source):
-                column.review()
+        for source in self._sources:
+            source.review()
 
     def _rows(
         self, numbers: np.ndarray, of_source: Callable[["_Source"], tuple[Any, ...]]

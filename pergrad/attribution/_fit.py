@@ -78,9 +78,10 @@ def _review_examples(norms: Vector) -> None:
     squares = norms[order].astype(np.longdouble) ** 2
     of_the_rest = np.cumsum(squares[::-1])[::-1][1:]
     outweighs = (of_the_rest > 0) & (squares[:-1] > _OUTWEIGHS * of_the_rest)
-    for count in 1 + np.flatnonzero(outweighs[: max(len(order) // 10, 1)])[-1:]:
+    if len(gaps := np.flatnonzero(outweighs[: max(len(order) // 10, 1)])):
+        outliers = sorted(order[: gaps[-1] + 1].tolist())
         warn(
-            f"attribution.fit: the gradients of the examples {sorted(order[:count].tolist())} outweigh all "
+            f"attribution.fit: the gradients of the examples {outliers} outweigh all "
             "the others by so much that the Fisher describes them alone, and the others' scores will be "
             "near 0. Correct them, or leave them out."
         )

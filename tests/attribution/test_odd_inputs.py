@@ -76,6 +76,8 @@ def test_a_huge_label_is_named_and_spoils_no_other_score():
         attribution.self_scores(regression, w, others, attribution.fit(regression, w, others)),
         1e-4,
     )
+    with pytest.warns(UserWarning, match=r"examples \[7\] outweigh"):
+        attribution.fit(regression, w, [(X, y.at[7].set(1e12))])
     with pytest.warns(UserWarning, match=r"examples \[7, 9\] outweigh"):
         attribution.fit(regression, w, [(X, y.at[7].set(1e12).at[9].set(2e12))])
     with pytest.warns(UserWarning, match="underflow"):

@@ -80,12 +80,8 @@ def test_a_repaired_norm_has_a_second_derivative(gap):
 
     def squared(t):
         """It is `t²` times the value at 1."""
-        return (
-            pergrad.grad_norms(SCORES["one site"])(W, x.at[:, 1].set(x[:, 0] + t * (x[:, 1] - x[:, 0]))).norm[
-                0
-            ]
-            ** 2
-        )
+        moved = x.at[:, 1].set(x[:, 0] + t * (x[:, 1] - x[:, 0]))
+        return pergrad.grad_norms(SCORES["one site"])(W, moved).norm[0] ** 2
 
     np.testing.assert_allclose(jax.grad(jax.grad(squared))(gap), 2 * squared(1.0), 1e-3)
 
